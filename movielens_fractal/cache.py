@@ -1,0 +1,92 @@
+"""Arrays kept between runs, under names that come from their inputs' content."""
+
+import contextlib
+import hashlib
+import json
+import logging
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+from etils import epath
+
+from movielens_fractal import storage
+
+Arrays = dict[str, np.ndarray]
+
+_log = logging.getLogger(__name__)
+_CHECKSUM = "checksum"
+
+
+def digest(arrays: Mapping[str, np.ndarray]) -> str:
+    """Returns the SHA-256 of named arrays. Recipes hold such digests, so it must not change."""
+    result = hashlib.sha256()
+    for name, array in sorted(arrays.items()):
+        array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
+        result.update(f"{name} {array.dtype.str} {array.shape}\n".encode())
+        result.update(array.data)
+    return result.hexdigest()
+
+
+def json_digest(value: Any) -> str:
+    """Returns the SHA-256 of a JSON value."""
+    return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def pack(value: Any) -> np.ndarray:
+    """Returns a JSON value as an array of bytes, which is stored without pickle."""
+    return np.frombuffer(json.dumps(value).encode(), np.uint8)
+
+
+def unpack(array: np.ndarray) -> Any:
+    return json.loads(array.tobytes())
+
+
+class Cache:
+    """A folder of `.npz` files in TFDS's data directory. Any of them may be deleted at any time."""
+
+    def __init__(self, root: epath.Path) -> None:
+        self.folder = root / "movielens_fractal" / ".cache" / "1"
+
+    def load(self, name: str) -> Arrays | None:
+        """Returns what is stored under `name`, or None if it is absent or damaged."""
+        path = self.folder / f"{name}.npz"
+        if not path.exists():
+            return None
+        try:
+            with storage.reading(path) as local, open(local, "rb") as file:
+                arrays = dict(np.load(file, allow_pickle=False))
+            checksum = unpack(arrays.pop(_CHECKSUM))
+            if checksum == [name, digest(arrays)]:
+                return arrays
+        except Exception:  # damage to a zip file or an array header raises a dozen kinds
+            _log.debug("cannot load %s", path, exc_info=True)
+        _log.warning("%s is damaged and will be rebuilt", path)
+        with contextlib.suppress(OSError):
+            path.unlink()
+        return None
+
+    def save(self, name: str, arrays: Arrays) -> None:
+        """Stores `arrays`. A full or read-only disk costs time on the next run, nothing more."""
+        content: dict[str, Any] = {**arrays, _CHECKSUM: pack([name, digest(arrays)])}
+        try:
+            with storage.writing(self.folder / f"{name}.npz") as local, open(local, "wb") as file:
+                np.savez(file, **content)
+        except OSError as error:
+            _log.warning("cannot write to the cache in %s: %s", self.folder, error)
+
+    def lock(self, name: str) -> contextlib.ExitStack:
+        """Keeps other processes from computing `name` too, if the disk takes a lock file."""
+        stack = contextlib.ExitStack()
+        with contextlib.suppress(OSError):
+            stack.enter_context(storage.locked(self.folder / f"{name}.lock"))
+        return stack
+
+    def get(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
+        """Returns what is stored under `name`, computing and storing it if need be."""
+        if (arrays := self.load(name)) is None:
+            with self.lock(name):
+                if (arrays := self.load(name)) is None:
+                    arrays = compute()
+                    self.save(name, arrays)
+        return arrays

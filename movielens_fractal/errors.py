@@ -1,0 +1,49 @@
+"""The one exception, and the checks of arguments that raise it."""
+
+import difflib
+import numbers
+from collections.abc import Collection, Iterable
+
+
+class Error(ValueError):
+    """Something that is the user's to fix. The message names the cause and the remedy."""
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """Returns a sentence that suggests the nearest known word, or nothing."""
+    near = difflib.get_close_matches(str(word).lower(), list(known), n=1)
+    return f" Did you mean {near[0]!r}?" if near else ""
+
+
+def check_choice(name: str, value: object, known: Collection[str]) -> None:
+    """Raises unless `value` is one of `known`."""
+    if not isinstance(value, str) or value not in known:
+        options = ", ".join(map(repr, known))
+        raise Error(f"{name} must be one of {options}, got {value!r}.{suggestion(value, known)}")
+
+
+def check_int(name: str, value: object, least: int, most: int | None = None) -> int:
+    """Returns `value` as a Python integer, if it is a whole number in the range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise Error(f"{name} must be an integer, got {value!r}")
+    number = int(value)
+    if number < least:
+        raise Error(f"{name} must be at least {least:,}, got {number:,}")
+    if most is not None and number > most:
+        raise Error(f"{name} must be at most {most:,}, got {number:,}")
+    return number
+
+
+def check_real(name: str, value: object, least: float, most: float) -> float:
+    """Returns `value` as a float, if it is a number in the range."""
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise Error(f"{name} must be a number, got {value!r}")
+    number = float(value)
+    if not least <= number <= most:
+        raise Error(f"{name} must be between {least:g} and {most:g}, got {number:g}")
+    return number
+
+
+def check_seed(name: str, value: object) -> int:
+    """Returns `value` as a seed: an integer of at most 64 bits, not negative."""
+    return check_int(name, value, 0, 2**64 - 1)

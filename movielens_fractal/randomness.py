@@ -1,0 +1,170 @@
+"""Counter-based randomness: a hash, and a keyed permutation of any range.
+
+Everything here is 32-bit integer arithmetic, so it gives the same bits on every machine, and
+`streams/arithmetic.py` repeats it in TensorFlow. Changing a constant changes every data set.
+
+Numba widens each intermediate result to 64 bits. The `u32` around every step narrows it again,
+which lets LLVM put sixteen numbers in a vector register.
+"""
+
+import enum
+
+import numba
+import numpy as np
+from numpy import uint32 as u32
+from numpy.typing import NDArray
+
+kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
+inline = numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True)
+
+Integer = int | np.integer
+
+GOLDEN = 0x9E3779B1
+MIX_1, MIX_2 = 0x85EBCA6B, 0xC2B2AE35
+ROUND_MULTIPLIERS = (0x27D4EB2F, 0x165667B1, 0xD3A2646D, 0xFD7046C5, 0xB55A4F09, 0x68E31DA5)
+MAX_RANGE = 2**46  # a 15-bit high half and a 31-bit low half
+
+
+class Purpose(enum.IntEnum):
+    """What a key is for. Two purposes never share a random number."""
+
+    DROP_TRAIN = 1
+    DROP_TEST = 2
+    ROWS = 3
+    COLUMNS = 4
+    BLOCKS = 5
+    HOLD_OUT = 6
+    START = 7
+    ORDER = 8
+    NEGATIVE_BLOCK = 9
+    NEGATIVE_COLUMN = 10
+    POSITIVE = 11
+    EVALUATION = 12
+    SYNTHETIC = 13
+    OPERATOR = 14
+    REPORT = 15
+
+
+@inline
+def absorb(key: Integer, word: Integer) -> u32:
+    """Hashes the low 32 bits of `word` into `key`."""
+    x = u32(u32(key) + u32(u32(word) * u32(GOLDEN)))
+    x = u32(u32(x ^ (x >> u32(16))) * u32(MIX_1))
+    x = u32(u32(x ^ (x >> u32(13))) * u32(MIX_2))
+    return u32(x ^ (x >> u32(16)))
+
+
+@inline
+def below(word: Integer, bound: Integer) -> np.int64:
+    """Maps a 32-bit hash to [0, bound), for a bound under 2**31."""
+    return (np.int64(word) * np.int64(bound)) >> 32
+
+
+def derive_key(seed: int, *parts: int) -> int:
+    """Returns the key of a 64-bit seed and any number of 32-bit parts."""
+    key = 0
+    for word in (seed & 0xFFFFFFFF, seed >> 32, *parts):
+        key = int(absorb(key, int(word) + 1))
+    return key
+
+
+@kernel
+def hashes(key: int, counters: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Returns a 32-bit hash for each 64-bit counter."""
+    out = np.empty(counters.size, np.int64)
+    for t, counter in enumerate(counters):
+        out[t] = absorb(absorb(key, counter >> 32), counter)
+    return out
+
+
+def choices(key: int, counters: NDArray[np.int64], bounds: int | NDArray) -> NDArray[np.int64]:
+    """Returns a number in [0, bound) for each counter."""
+    return (hashes(key, counters) * bounds) >> 32
+
+
+def noise(key: int, shape: tuple[int, int]) -> NDArray[np.float64]:
+    """Returns numbers in [-1/2, 1/2): the fixed start of an iterative method."""
+    return (hashes(key, np.arange(shape[0] * shape[1])) / 2**32 - 0.5).reshape(shape)
+
+
+def low_bits(size: int) -> int:
+    """Returns the width of the low half that `permute` wants for a range of this size."""
+    bits = max(size - 1, 0).bit_length()
+    return max(bits // 2, bits - 15)
+
+
+@inline
+def _round_hash(half: Integer, key: Integer, index: int) -> u32:
+    x = u32(u32(u32(half) ^ u32(u32(key) * u32(ROUND_MULTIPLIERS[index]))) * u32(MIX_1))
+    return u32(u32(x ^ (x >> u32(15))) * u32(MIX_2))
+
+
+@inline
+def flip(high: Integer, low: Integer, size: Integer, bits: int, key: Integer, index: int) -> u32:
+    """Moves a cell within its row of the grid. The last row, which is short, stays as it is."""
+    h = _round_hash(high, key, index)
+    flips = u32(u32(h ^ (h >> u32(16))) & u32((1 << bits) - 1))
+    return u32(u32(low) ^ flips) if u32(high) < u32(size >> bits) else u32(low)
+
+
+@inline
+def rotate(
+    high: Integer, low: Integer, size: Integer, bits: int, key: Integer, index: int, undo: bool
+) -> u32:
+    """Moves a cell within its column, which is one taller where it reaches the last row."""
+    height = u32(u32(size >> bits) + u32(u32(low) < u32(size & ((1 << bits) - 1))))
+    step = u32(u32(u32(_round_hash(low, key, index) >> u32(16)) * height) >> u32(16))
+    moved = u32(u32(high) + (u32(height - step) if undo else step))
+    return min(moved, u32(moved - height))  # the difference wraps around unless it is the answer
+
+
+@inline
+def halves(x: Integer, bits: int) -> tuple[u32, u32]:
+    """Returns the row and column of x in a grid whose rows have 2**bits cells."""
+    return u32(u32(x) >> u32(bits & 31)), u32(u32(x) & u32((1 << bits) - 1))
+
+
+@inline
+def whole(high: Integer, low: Integer, bits: int) -> u32:
+    """The inverse of `halves`."""
+    return u32(u32(u32(high) << u32(bits & 31)) | u32(low))
+
+
+@inline
+def permute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
+    """Returns where the permutation of [0, size) named by `key` sends x, for size < 2**31.
+
+    This is a four-round Feistel network on a ragged grid: the range is laid out in rows of
+    2**bits cells, and the rounds move cells within rows and within columns by turns. No cell
+    ever leaves the range, so there is no cycle walking, no division and no branch.
+    """
+    high, low = halves(x, bits)
+    low = flip(high, low, size, bits, key, 0)
+    high = rotate(high, low, size, bits, key, 1, False)
+    low = flip(high, low, size, bits, key, 2)
+    high = rotate(high, low, size, bits, key, 3, False)
+    return whole(high, low, bits)
+
+
+@inline
+def unpermute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
+    """The inverse of `permute`."""
+    high, low = halves(x, bits)
+    high = rotate(high, low, size, bits, key, 3, True)
+    low = flip(high, low, size, bits, key, 2)
+    high = rotate(high, low, size, bits, key, 1, True)
+    low = flip(high, low, size, bits, key, 0)
+    return whole(high, low, bits)
+
+
+@kernel
+def _permuted_range(count: int, size: int, bits: int, key: int) -> NDArray[np.int64]:
+    out = np.empty(count, np.int64)
+    for x in range(count):
+        out[x] = permute(x, size, bits, key)
+    return out
+
+
+def sample(key: int, size: int, count: int) -> NDArray[np.int64]:
+    """Returns `count` distinct numbers of [0, size), in random order."""
+    return _permuted_range(count, size, low_bits(size), key)

@@ -1,0 +1,106 @@
+"""Files that appear whole or not at all, on a local disk or in an object store."""
+
+import contextlib
+import hashlib
+import os
+import pathlib
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+
+import filelock
+from etils import epath
+
+from movielens_fractal import progress
+
+PathLike = str | os.PathLike[str]
+TEMPORARY = ".tmp-"
+BUFFER_BYTES = 1 << 23
+
+
+def is_local(path: PathLike) -> bool:
+    return "://" not in os.fspath(path)
+
+
+def absolute(path: PathLike) -> epath.Path:
+    """Returns the path in TFDS's path layer, with `~` and the working directory filled in."""
+    return epath.Path(os.path.abspath(os.path.expanduser(path)) if is_local(path) else path)
+
+
+def data_root(data_dir: PathLike | None) -> epath.Path:
+    """Returns TFDS's data directory, by TFDS's own rule."""
+    return absolute(data_dir or os.environ.get("TFDS_DATA_DIR") or "~/tensorflow_datasets")
+
+
+@contextlib.contextmanager
+def writing(path: epath.Path) -> Iterator[pathlib.Path]:
+    """Yields a local file name; what is written there becomes `path` if the block ends well."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    temporary = path.parent / f"{TEMPORARY}{uuid.uuid4().hex}"
+    try:
+        if is_local(path):
+            yield pathlib.Path(temporary)
+            with open(temporary, "rb+") as file:
+                os.fsync(file.fileno())  # or a power cut could leave the name without the bytes
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                yield pathlib.Path(folder, path.name)
+                _copy(epath.Path(folder, path.name), temporary)
+        temporary.replace(path)
+    finally:
+        temporary.unlink(missing_ok=True)
+
+
+@contextlib.contextmanager
+def reading(path: epath.Path) -> Iterator[pathlib.Path]:
+    """Yields the name of a local file with the content of `path`."""
+    if is_local(path):
+        yield pathlib.Path(path)
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            _copy(path, epath.Path(folder, path.name))
+            yield pathlib.Path(folder, path.name)
+
+
+def _copy(origin: epath.Path, target: epath.Path) -> None:
+    with origin.open("rb") as reader, target.open("wb") as writer:
+        shutil.copyfileobj(reader, writer, BUFFER_BYTES)
+
+
+def write_text(path: epath.Path, text: str) -> None:
+    with writing(path) as local:
+        local.write_text(text, encoding="utf-8")
+
+
+def blocks(path: epath.Path) -> Iterator[bytes]:
+    """Yields a file's content, a buffer at a time."""
+    with path.open("rb") as file:
+        while block := file.read(BUFFER_BYTES):
+            yield block
+
+
+def sha256(path: epath.Path) -> str:
+    digest = hashlib.sha256()
+    for block in blocks(path):
+        digest.update(block)
+    return digest.hexdigest()
+
+
+@contextlib.contextmanager
+def locked(path: epath.Path) -> Iterator[None]:
+    """Holds the lock named `path`. The system frees it when its holder dies.
+
+    Object stores have no locks, so there it only holds among the processes of this machine.
+    """
+    name = os.fspath(path)
+    if not is_local(path):
+        name = os.path.join(tempfile.gettempdir(), hashlib.sha256(name.encode()).hexdigest())
+    os.makedirs(os.path.dirname(name), exist_ok=True)
+    lock = filelock.FileLock(name)
+    with progress.waiting(f"Waiting for another process that works in {path.parent}"):
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
