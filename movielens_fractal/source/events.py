@@ -1,0 +1,43 @@
+"""What every reader returns: the rows of a source, and an account of how they were read."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+MAX_ROWS = 200_000_000  # ML-32M has 32 million
+
+
+class Ids(NamedTuple):
+    """A column of ids. Row t names `names[codes[t]]`, and `names` is in ascending order."""
+
+    codes: NDArray[np.int32]
+    names: np.ndarray
+
+
+@dataclasses.dataclass
+class Reading:
+    """How a source was read.
+
+    Attributes:
+        rows: How many rows of data there were.
+        columns: The column that was read for each role.
+        dropped: How many rows, repeats and users were left out, by reason.
+        notes: Each thing that was assumed.
+    """
+
+    rows: int = 0
+    columns: dict[str, str] = dataclasses.field(default_factory=dict)
+    dropped: dict[str, int] = dataclasses.field(default_factory=dict)
+    notes: list[str] = dataclasses.field(default_factory=list)
+
+
+class Events(NamedTuple):
+    """The rows of a source, in any order and with any repeats."""
+
+    users: Ids
+    items: Ids
+    ratings: NDArray[np.float32] | None
+    times: np.ndarray | None
+    reading: Reading

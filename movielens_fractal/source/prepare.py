@@ -1,0 +1,146 @@
+"""From a config's `source` to a `Source`, through the cache.
+
+The cache holds two kinds of entry. `source-<digest>` is a split matrix under the digest of its
+content. `input-<digest>` is under the digest of a file's bytes and the reading options, and says
+which source they gave. So a changed file is never served stale, and a recipe finds its source
+without the file.
+"""
+
+import dataclasses
+import hashlib
+import logging
+import sys
+import textwrap
+from typing import Any
+
+from etils import epath
+
+from movielens_fractal import cache, progress, storage
+from movielens_fractal.config import IN_MEMORY, Config, to_json
+from movielens_fractal.errors import Error, suggestion
+from movielens_fractal.source import containers, download, releases, split, synthetic
+from movielens_fractal.source.events import Events, Reading
+
+_log = logging.getLogger(__name__)
+
+BUILT_IN = (*releases.RELEASES, *synthetic.OUTLINES)
+_READING_OPTIONS = ("columns", "min_rating", "date_format", "encoding")
+
+
+@dataclasses.dataclass(frozen=True)
+class Workspace:
+    """TFDS's data directory, where sources are downloaded and cached."""
+
+    root: epath.Path
+    folders: download.Folders
+
+    @classmethod
+    def at(
+        cls,
+        data_dir: storage.PathLike | None = None,
+        manual_dir: storage.PathLike | None = None,
+        download_dir: storage.PathLike | None = None,
+    ) -> "Workspace":
+        root = storage.data_root(data_dir)
+        return cls(root, download.Folders.under(root, manual_dir, download_dir))
+
+    @property
+    def cache(self) -> cache.Cache:
+        return cache.Cache(self.root)
+
+
+def prepare(config: Config, workspace: Workspace) -> split.Source:
+    """Returns the source of a config."""
+    if not isinstance(config.source, str):
+        from movielens_fractal.source import read
+
+        with progress.waiting("Reading the table"):
+            return _store(read.from_memory(config.source, config), read.TABLE, config, workspace)
+
+    name = _input_name(fingerprint(config.source), config)
+    if source := _recall(name, config, workspace):
+        return source
+    with workspace.cache.lock(name):
+        if source := _recall(name, config, workspace):
+            return source
+        events, content = _read(config, workspace)
+        with progress.waiting(f"Splitting {config.source}"):
+            source = _store(events, config.source, config, workspace)
+        entry = {"digest": source.digest, "reading": dataclasses.asdict(source.reading)}
+        # Named by the bytes that were read, in case the file changed after it was first hashed.
+        workspace.cache.save(_input_name(content, config), {"entry": cache.pack(entry)})
+        return source
+
+
+def recall(digest: str, reading: Reading, seed: int, workspace: Workspace) -> split.Source | None:
+    """Returns the cached source with this digest, if there is one."""
+    stored = workspace.cache.load(f"source-{digest}")
+    return None if stored is None else split.assemble(stored, digest, reading, seed)
+
+
+def fingerprint(source: str) -> str:
+    """Returns what identifies the content of a named source or a file."""
+    if source in BUILT_IN:
+        return source
+    try:
+        return storage.sha256(_file(source))
+    except OSError as error:
+        raise Error(f"cannot read {source}: {error.strerror or error}") from None
+
+
+def _file(source: str) -> epath.Path:
+    if source == IN_MEMORY:
+        raise Error("the source was a table in memory and is not cached; pass it again as source=")
+    if source.startswith(("http://", "https://")):
+        raise Error(f"source must be a file, not an address; download {source} first")
+    path = storage.absolute(source)
+    if not path.exists():
+        neighbours = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
+        near = suggestion(source, BUILT_IN) or suggestion(path.name, neighbours)
+        raise Error(f"source {source!r} is neither a file nor one of {', '.join(BUILT_IN)}.{near}")
+    return containers.locate(path)
+
+
+def _input_name(content: str, config: Config) -> str:
+    options: dict[str, Any] = to_json(config)
+    return f"input-{cache.json_digest([content, *(options[name] for name in _READING_OPTIONS)])}"
+
+
+def _recall(name: str, config: Config, workspace: Workspace) -> split.Source | None:
+    if (found := workspace.cache.load(name)) is None:
+        return None
+    entry = cache.unpack(found["entry"])
+    return recall(entry["digest"], Reading(**entry["reading"]), config.seed, workspace)
+
+
+def _read(config: Config, workspace: Workspace) -> tuple[Events, str]:
+    """Returns the rows of a named source or a file, and the fingerprint of what was read."""
+    from movielens_fractal.source import read  # Arrow is slow to import, and a warm start skips it
+
+    source = config.source
+    if source in synthetic.OUTLINES:
+        with progress.waiting(f"Generating {source}"):
+            return synthetic.generate(source), source
+    if source in releases.RELEASES:
+        path = download.fetch(source, workspace.folders)
+        print(textwrap.fill(releases.terms(source), 100), file=sys.stderr)
+    else:
+        path = _file(source)
+    with progress.waiting(f"Reading {path.name}"):
+        content = path.read_bytes()
+        events = read.from_bytes(content, str(path), config)
+    if source in releases.RELEASES:
+        events.reading.notes.clear()  # a release's layout is known, so nothing was assumed
+        return events, source
+    return events, hashlib.sha256(content).hexdigest()
+
+
+def _store(events: Events, label: str, config: Config, workspace: Workspace) -> split.Source:
+    stored = split.split(events, config.min_rating, label)
+    if label not in BUILT_IN:
+        dropped = [f"dropped {n:,} {why}" for why, n in events.reading.dropped.items() if n]
+        for note in (*events.reading.notes, *dropped):
+            _log.warning("%s: %s", label, note)
+    digest = cache.digest(stored)
+    workspace.cache.get(f"source-{digest}", lambda: stored)
+    return split.assemble(stored, digest, events.reading, config.seed)

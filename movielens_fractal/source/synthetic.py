@@ -1,0 +1,106 @@
+"""Synthetic sources. They use integers only, so they are the same on every machine."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from movielens_fractal import randomness
+from movielens_fractal.randomness import absorb, below, kernel
+from movielens_fractal.source.events import Events, Ids, Reading
+
+Curve = tuple[tuple[int, int], ...]  # (rank, value) points, joined by straight lines
+
+
+class Outline(NamedTuple):
+    """The shape of a synthetic source. Changing a number changes its data sets."""
+
+    degrees: Curve  # ratings of each user, by rank
+    weights: Curve  # how often each item is drawn, by rank
+    tastes: int  # groups of items; each user favours two
+
+
+# fmt: off
+OUTLINES = {
+    "synthetic-20m": Outline(
+        degrees=(
+            (0, 9_254), (3, 5_600), (14, 4_000), (50, 3_000), (138, 2_330), (500, 1_600),
+            (1_385, 1_113), (3_500, 745), (6_925, 520), (13_849, 334), (23_000, 224),
+            (34_623, 155), (50_000, 105), (69_246, 68), (86_000, 48), (103_870, 35),
+            (124_644, 24), (138_492, 20),
+        ),
+        weights=(
+            (0, 150_000), (4, 112_000), (20, 70_000), (50, 47_000), (100, 32_000), (250, 17_500),
+            (500, 9_800), (1_000, 4_700), (2_000, 1_750), (3_000, 900), (4_500, 400),
+            (6_686, 165), (10_000, 47), (13_372, 14), (17_000, 5), (20_058, 2), (26_743, 1),
+        ),
+        tastes=24,
+    ),
+    "synthetic-small": Outline(
+        degrees=((0, 400), (10, 200), (100, 90), (500, 34), (999, 20)),
+        weights=((0, 900), (10, 500), (100, 130), (400, 25), (1_000, 4), (1_499, 1)),
+        tastes=8,
+    ),
+}
+# fmt: on
+
+# Cumulative percentages of the ratings 0.5, 1.0, ..., 5.0.
+_STARS = np.array([1, 5, 6, 13, 18, 39, 50, 78, 86, 100])
+
+
+def generate(name: str) -> Events:
+    """Returns the rows of a synthetic source."""
+    outline = OUTLINES[name]
+    keys = [randomness.derive_key(0, randomness.Purpose.SYNTHETIC, part) for part in range(4)]
+    degrees, weights = _scattered(outline.degrees, keys[0]), _scattered(outline.weights, keys[1])
+    items, times = _draw(degrees, np.cumsum(weights), outline.tastes, keys[2])
+    users = np.repeat(np.arange(len(degrees), dtype=np.int32), degrees)
+    stars = (np.searchsorted(_STARS, np.arange(100), side="right") + 1).astype(np.float32) / 2
+    return Events(
+        users=Ids(users, np.arange(1, len(degrees) + 1)),
+        items=Ids(items, np.arange(1, len(weights) + 1)),
+        ratings=stars[randomness.choices(keys[3], np.arange(len(items)), 100)],
+        times=times,
+        reading=Reading(len(items), notes=["synthetic: generated from a seed, not real ratings"]),
+    )
+
+
+def _scattered(curve: Curve, key: int) -> NDArray[np.int64]:
+    """Returns the curve's value at every rank, in random order."""
+    ranks, values = np.array(curve).T
+    rank = randomness.sample(key, int(ranks[-1]) + 1, int(ranks[-1]) + 1)
+    at = np.minimum(np.searchsorted(ranks, rank, side="right") - 1, len(ranks) - 2)
+    run, rise = ranks[at + 1] - ranks[at], values[at + 1] - values[at]
+    return values[at] + (2 * rise * (rank - ranks[at]) + run) // (2 * run)
+
+
+@kernel
+def _draw(
+    degrees: NDArray[np.int64], cumulative: NDArray[np.int64], tastes: int, key: int
+) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+    """Draws each user's distinct items, half of the time from a favourite range of items."""
+    total = cumulative[-1]
+    urn = np.searchsorted(cumulative, np.arange(total), side="right").astype(np.int32)
+    items, times = np.empty(degrees.sum(), np.int32), np.empty(degrees.sum(), np.int64)
+    last_user = np.full(len(cumulative), -1)
+    at = 0
+    for user, degree in enumerate(degrees):
+        user_key = absorb(key, user)
+        ties = 1  # ratings at the last timestamp: geometric, with mean 1.5
+        while ties < 10 and below(absorb(user_key, -2 - ties), 3) == 0:
+            ties += 1
+        attempt = 0
+        for t in range(degree):
+            item = user if t == 0 and user < len(cumulative) else -1  # so every item is rated
+            while item < 0 or last_user[item] == user:
+                coin, draw = absorb(user_key, attempt), absorb(user_key, attempt + 1)
+                attempt += 2
+                if coin & 1:
+                    taste = below(absorb(user_key, -1 - ((coin >> 1) & 1)), tastes)
+                    item = urn[(taste * total + below(draw, total)) // tastes]
+                else:
+                    item = urn[below(draw, total)]
+            last_user[item] = user
+            items[at], times[at] = item, 1_000_000_000 + 3_600 * user + 60 * min(t, degree - ties)
+            at += 1
+    return items, times
