@@ -1,0 +1,146 @@
+"""Compiled loops that put dropout and shuffle together, for one split.
+
+Each works in stages over whole arrays. Arithmetic stages are then vectorized, and the cache
+misses of a gathering stage overlap.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32 as u32
+from numpy.typing import NDArray
+
+from movielens_fractal.expansion.algorithm2_dropout import RUN, Dropout, kept_masks, rank
+from movielens_fractal.expansion.algorithm2_shuffle import Axis, shuffle, unshuffle
+from movielens_fractal.expansion.intrinsics import count_ones, lowest_one, prefetch
+from movielens_fractal.randomness import kernel
+
+Int32s = NDArray[np.int32]
+
+_LOOK_AHEAD = 24  # runs; about the latency of memory
+_BURST = 4  # entries written at a time, needed or not: a mispredicted branch costs more
+
+
+class Layout(NamedTuple):
+    """All that defines one split of an expansion. Block (i, j) has the number i * n + j."""
+
+    indptr: Int32s  # of the source
+    indices: Int32s
+    counts: Int32s  # how many entries each block keeps
+    drop: Dropout
+    rows: Axis
+    columns: Axis
+
+
+@kernel
+def _runs(layout: Layout, live: Int32s, start: int, stop: int) -> tuple[Int32s, ...]:
+    """Cuts the source rows behind rows [start, stop) of the blocks `live` into runs.
+
+    Returns where each row's runs start, and each run's first entry, length and block.
+    """
+    indptr, bits = layout.indptr, layout.drop.bits
+    origins = np.empty((stop - start) * len(live), np.int32)
+    owners = np.empty_like(origins)
+    for row in range(stop - start):
+        for b in range(len(live)):
+            origins[u32(row * len(live) + b)], owners[u32(row * len(live) + b)] = start + row, live[b]
+    unshuffle(layout.rows, origins, owners)
+    begins, ends, entries = np.empty_like(origins), np.empty_like(origins), 0
+    for t in range(len(origins)):
+        begins[t], ends[t] = indptr[u32(origins[t])], indptr[u32(origins[t] + 1)]
+        entries += ends[t] - begins[t]
+
+    room = 2 * len(origins) + entries // RUN + (entries >> bits)
+    firsts, lengths = np.empty(room, np.int32), np.empty(room, np.int32)
+    blocks, row_starts = np.empty(room, np.int32), np.zeros(stop - start + 1, np.int32)
+    at = 0
+    for row in range(stop - start):
+        for t in range(row * len(live), (row + 1) * len(live)):
+            first, end, block = np.int64(begins[u32(t)]), ends[u32(t)], owners[u32(t)]
+            while first < end:
+                last = min(end, first + RUN, ((first >> bits) + 1) << bits)
+                firsts[u32(at)], lengths[u32(at)], blocks[u32(at)] = first, last - first, block
+                first, at = last, at + 1
+        row_starts[row + 1] = at
+    return row_starts, firsts[:at], lengths[:at], blocks[:at]
+
+
+@kernel
+def kept_rows(
+    layout: Layout, live: Int32s, start: int, stop: int
+) -> tuple[NDArray[np.int64], Int32s, Int32s, Int32s]:
+    """Lists what rows [start, stop) of the blocks `live` keep, row by row.
+
+    Returns where each row starts, and for each interaction its entry of the source, its block,
+    and its column in that block.
+    """
+    row_starts, firsts, lengths, owners = _runs(layout, live, start, stop)
+    masks = kept_masks(layout.drop, firsts, lengths, owners, layout.counts)
+    indptr, size = np.zeros(len(row_starts), np.int64), 0
+    for row in range(stop - start):
+        for w in range(row_starts[row], row_starts[row + 1]):
+            size += count_ones(masks[u32(w)])
+        indptr[row + 1] = size
+
+    indices, last = layout.indices, len(layout.indices) - 1
+    entries, blocks = np.empty(size + _BURST, np.int32), np.empty(size + _BURST, np.int32)
+    columns = np.empty(size + _BURST, np.int32)
+    end = 0
+    for w in range(len(masks)):
+        ahead = firsts[u32(min(w + _LOOK_AHEAD, len(masks) - 1))]
+        prefetch(indices, ahead)
+        prefetch(indices, ahead + RUN // 2)
+        prefetch(indices, ahead + RUN - 1)
+        mask, first, block = masks[w], firsts[w], owners[w]
+        at, end = end, end + count_ones(mask)
+        while True:
+            for t in range(_BURST):
+                entry = min(first + lowest_one(mask), last)
+                entries[u32(at + t)], blocks[u32(at + t)] = entry, block
+                columns[u32(at + t)] = indices[u32(entry)]
+                mask = u32(mask & (mask - 1))
+            at += _BURST
+            if at >= end:
+                break
+    shuffle(layout.columns, columns[:size], blocks[:size])
+    return indptr, entries[:size], blocks[:size], columns[:size]
+
+
+@kernel
+def item_ids(blocks: Int32s, columns: Int32s, first_block: int, width: int, out: np.ndarray) -> None:
+    """Writes the item of each column to `out`, counting from the first item of `first_block`."""
+    for t in range(len(out)):
+        out[t] = (blocks[t] - first_block) * width + columns[t]
+
+
+@kernel
+def has_entries(layout: Layout, live: Int32s, start: int, stop: int) -> NDArray[np.bool_]:
+    """Tells which of the rows [start, stop) keep anything in one of the blocks `live`."""
+    found = np.zeros(stop - start, np.bool_)
+    waiting = np.arange(start, stop).astype(np.int32)
+    for block in live:
+        origins = waiting.copy()
+        unshuffle(layout.rows, origins, np.full(len(waiting), block, np.int32))
+        for t, origin in enumerate(origins):
+            for entry in range(layout.indptr[origin], layout.indptr[origin + 1]):
+                if rank(layout.drop, entry, block) < layout.counts[block]:
+                    found[waiting[t] - start] = True
+                    break
+        waiting = waiting[~found[waiting - start]]
+        if not len(waiting):
+            break
+    return found
+
+
+@kernel
+def contains(layout: Layout, rows: Int32s, columns: Int32s, blocks: Int32s) -> NDArray[np.bool_]:
+    """Tells which cells of blocks hold an interaction. `rows` and `columns` are overwritten."""
+    unshuffle(layout.rows, rows, blocks)
+    unshuffle(layout.columns, columns, blocks)
+    found = np.zeros(len(rows), np.bool_)
+    for t in range(len(rows)):
+        start, stop = layout.indptr[rows[t]], layout.indptr[rows[t] + 1]
+        entry = start + np.searchsorted(layout.indices[start:stop], columns[t])
+        if entry < stop and layout.indices[entry] == columns[t]:
+            found[t] = rank(layout.drop, entry, blocks[t]) < layout.counts[blocks[t]]
+    return found
