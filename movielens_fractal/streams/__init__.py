@@ -1,0 +1,1 @@
+"""`tf.data` pipelines that compute the expansion as they go."""

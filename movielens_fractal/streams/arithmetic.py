@@ -1,0 +1,169 @@
+"""The hash, dropout and shuffle of the compiled kernels again, bit for bit, as TensorFlow ops.
+
+The reasons for their shape are in `randomness.py` and `expansion/algorithm2_*.py`. Values are
+uint32 tensors unless a docstring says otherwise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.bitwise import left_shift, right_shift
+
+from movielens_fractal import randomness
+from movielens_fractal.expansion.algorithm2_dropout import Dropout
+from movielens_fractal.expansion.algorithm2_shuffle import Axis
+from movielens_fractal.randomness import GOLDEN, MIX_1, MIX_2, ROUND_MULTIPLIERS
+
+Halves = tuple[tf.Tensor, tf.Tensor]
+
+
+def u32(x: tf.Tensor | int) -> tf.Tensor:
+    """Returns the low 32 bits."""
+    return tf.constant(x, tf.uint32) if isinstance(x, int) else tf.cast(x, tf.uint32)
+
+
+def i64(x: tf.Tensor) -> tf.Tensor:
+    return tf.cast(x, tf.int64)
+
+
+def table(array: np.ndarray) -> tf.Tensor:
+    """Returns an array as a tensor on the host, which functions capture without copying it."""
+    with tf.init_scope(), tf.device("CPU"):
+        return tf.constant(array)
+
+
+def take(values: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
+    return tf.gather(values, tf.cast(indices, tf.int32))
+
+
+def absorb(key: tf.Tensor | int, word: tf.Tensor | int) -> tf.Tensor:
+    x = u32(key) + u32(word) * GOLDEN
+    x = (x ^ right_shift(x, 16)) * MIX_1
+    x = (x ^ right_shift(x, 13)) * MIX_2
+    return x ^ right_shift(x, 16)
+
+
+def hashes(key: tf.Tensor | int, counters: tf.Tensor) -> tf.Tensor:
+    """Returns a hash for each int64 counter."""
+    return absorb(absorb(key, right_shift(counters, 32)), counters)
+
+
+def below(word: tf.Tensor, bound: tf.Tensor | int) -> tf.Tensor:
+    return u32(right_shift(i64(word) * i64(bound), 32))
+
+
+class Grid(NamedTuple):
+    """A range laid out in `rows` rows of 2**bits cells and a last row of `rest`."""
+
+    rows: tf.Tensor
+    rest: tf.Tensor
+    bits: int
+
+    @classmethod
+    def of(cls, size: int) -> "Grid":
+        bits = randomness.low_bits(size)
+        return cls(u32(size >> bits), u32(size % 2**bits), bits)
+
+    def halves(self, x: tf.Tensor) -> Halves:
+        """Splits uint32 or int64 numbers."""
+        return u32(right_shift(x, self.bits)), u32(x) & (2**self.bits - 1)
+
+    def whole(self, high: tf.Tensor, low: tf.Tensor, dtype: tf.DType = tf.uint32) -> tf.Tensor:
+        return left_shift(tf.cast(high, dtype), self.bits) | tf.cast(low, dtype)
+
+    def flip(self, high: tf.Tensor, low: tf.Tensor, key: tf.Tensor, index: int) -> tf.Tensor:
+        h = _round_hash(high, key, index)
+        flips = (h ^ right_shift(h, 16)) & (2**self.bits - 1)
+        return tf.where(high < self.rows, low ^ flips, low)
+
+    def rotate(
+        self, high: tf.Tensor, low: tf.Tensor, key: tf.Tensor, index: int, undo: bool = False
+    ) -> tf.Tensor:
+        height = self.rows + u32(low < self.rest)
+        step = right_shift(right_shift(_round_hash(low, key, index), 16) * height, 16)
+        moved = high + (height - step if undo else step)
+        return tf.where(moved < height, moved, moved - height)
+
+    def permute(self, x: tf.Tensor, key: tf.Tensor) -> tf.Tensor:
+        """Permutes uint32 numbers, or int64 ones in a range of up to `MAX_RANGE`."""
+        high, low = self.halves(x)
+        for index in (0, 2):
+            low = self.flip(high, low, key, index)
+            high = self.rotate(high, low, key, index + 1)
+        return self.whole(high, low, x.dtype)
+
+    def unpermute(self, x: tf.Tensor, key: tf.Tensor) -> tf.Tensor:
+        high, low = self.halves(x)
+        for index in (2, 0):
+            high = self.rotate(high, low, key, index + 1, undo=True)
+            low = self.flip(high, low, key, index)
+        return self.whole(high, low)
+
+
+def _round_hash(half: tf.Tensor, key: tf.Tensor, index: int) -> tf.Tensor:
+    x = (half ^ (key * ROUND_MULTIPLIERS[index])) * MIX_1
+    return (x ^ right_shift(x, 15)) * MIX_2
+
+
+def rank(drop: Dropout, entries: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
+    grid, key = Grid.of(drop.size), absorb(drop.key, blocks)
+    high, low = grid.halves(entries)
+    high = tf.where(high < grid.rows, Grid.of(drop.size >> drop.bits).permute(high, key), high)
+    low = grid.flip(high, low, key, 4)
+    return grid.whole(grid.rotate(high, low, key, 5), low)
+
+
+def entries_of_ranks(drop: Dropout, ranks: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
+    grid, key = Grid.of(drop.size), absorb(drop.key, blocks)
+    high, low = grid.halves(ranks)
+    high = grid.rotate(high, low, key, 5, undo=True)
+    low = grid.flip(high, low, key, 4)
+    high = tf.where(high < grid.rows, Grid.of(drop.size >> drop.bits).unpermute(high, key), high)
+    return grid.whole(high, low)
+
+
+class Shuffle:
+    """The shuffles of one axis. They act on places in the line, which `ids` turns into ids."""
+
+    def __init__(self, axis: Axis) -> None:
+        self._axis = axis
+        self._line = table(axis.line) if len(axis.line) else None
+        self._places = table(axis.places) if len(axis.line) else None
+
+    def ids(self, places: tf.Tensor) -> tf.Tensor:
+        return places if self._line is None else u32(take(self._line, places))
+
+    def places(self, ids: tf.Tensor) -> tf.Tensor:
+        return ids if self._places is None else u32(take(self._places, ids))
+
+    def forward(self, places: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
+        first, grid, key = self._group(places, blocks)
+        return first + grid.permute(places - first, key)
+
+    def backward(self, places: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
+        first, grid, key = self._group(places, blocks)
+        return first + grid.unpermute(places - first, key)
+
+    def _group(self, places: tf.Tensor, blocks: tf.Tensor) -> tuple[tf.Tensor, Grid, tf.Tensor]:
+        axis, full = self._axis, 2**self._axis.group_bits
+        key = absorb(axis.key, blocks)
+        if axis.size <= full:
+            return u32(0), Grid.of(axis.size), key
+        first = places & (2**32 - full)
+        size = tf.where(first < axis.size // full * full, u32(full), u32(axis.size % full))
+        grid = Grid(right_shift(size, axis.bits), size & (2**axis.bits - 1), axis.bits)
+        return first, grid, key + first * GOLDEN
+
+
+def last_at_most(
+    values: tf.Tensor, target: tf.Tensor, first: tf.Tensor, last: tf.Tensor, span: int
+) -> tf.Tensor:
+    """Bisects: the last int32 index in [first, last] whose value is at most `target`, or `first`.
+
+    `span` bounds last - first, and so fixes the number of steps.
+    """
+    for step in reversed(range(span.bit_length())):
+        probe = tf.minimum(first + 2**step, last)
+        first = tf.where(tf.gather(values, probe) <= target, probe, first)
+    return first
