@@ -89,12 +89,9 @@ def read_recipe(path: storage.PathLike) -> Recipe:
 
 
 def _is_recipe_path(config: object) -> bool:
-    if not isinstance(config, str):
+    if not isinstance(config, str) or presets.is_name(config):
         return False
-    name = config.removeprefix("movielens_fractal/")
-    if name in presets.presets() or presets.SHAPE.fullmatch(name):
-        return False
-    return name.endswith(".json") or storage.absolute(config).exists()
+    return config.endswith(".json") or storage.absolute(config).exists()
 
 
 def _root_of(path: storage.PathLike) -> storage.PathLike | None:
@@ -169,7 +166,8 @@ class Expansion:
         """Returns block (i, j), [P, Q]."""
         part = self._split(split)
         rows = part.block(check_int("i", i, 0, part.m - 1), check_int("j", j, 0, part.n - 1))
-        return _csr(rows.indptr, rows.items, _values(part, rows), part.width)
+        values = np.ones(len(rows.items), np.float32) if rows.ratings is None else rows.ratings
+        return _csr(rows.indptr, rows.items, values, part.width)
 
     def users(self, start: int, stop: int, split: str = "train") -> scipy.sparse.csr_array:
         """Returns the rows of users `start` to `stop` - 1, [stop - start, num_items].
@@ -189,7 +187,7 @@ class Expansion:
                 items, values = np.resize(items, 2 * end), np.resize(values, 2 * end)
             indptr[first : first + len(rows.indptr)] = at + rows.indptr
             items[at:end] = rows.items
-            values[at:end] = 1 if part.ratings is None else part.ratings[rows.entries]
+            values[at:end] = 1 if rows.ratings is None else rows.ratings
         return _csr(indptr, items[: indptr[-1]], values[: indptr[-1]], self.num_items)
 
     def interactions(
@@ -246,12 +244,6 @@ class Expansion:
     def _split(self, name: str) -> splits.Split:
         check_choice("split", name, SPLITS)
         return self._splits[name]
-
-
-def _values(part: splits.Split, rows: splits.Rows) -> NDArray[np.float32]:
-    if part.ratings is None:
-        return np.ones(len(rows.items), np.float32)
-    return part.ratings[rows.entries]
 
 
 def _csr(

@@ -124,5 +124,11 @@ def _model_garden(ids: dict[str, tf.Tensor], label: tf.Tensor, weight: tf.Tensor
         repeated = tf.gather(repeated, tf.argsort(order), batch_dims=1)
         # Its metric knows a padding user by this: all but one of their items are duplicates.
         duplicates = tf.where(weight > 0, repeated, tf.range(items.shape[1]) < items.shape[1] - 1)
-    masks = {"train_labels": label > 0, "valid_point_mask": weight > 0, "duplicate_mask": duplicates}
-    return {name: tf.reshape(x, [items.shape.num_elements(), 1]) for name, x in (ids | masks).items()}
+    masks = {
+        "train_labels": label > 0,
+        "valid_point_mask": weight > 0,
+        "duplicate_mask": duplicates,
+    }
+    return {
+        name: tf.reshape(x, [items.shape.num_elements(), 1]) for name, x in (ids | masks).items()
+    }

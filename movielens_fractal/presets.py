@@ -54,6 +54,11 @@ def resolve(config: str | Config, changes: dict[str, Any]) -> Config:
     )
 
 
+def is_name(text: str) -> bool:
+    name = text.removeprefix("movielens_fractal/")
+    return name in presets() or bool(SHAPE.fullmatch(name))
+
+
 def name_of(config: Config) -> str | None:
     """Returns the name that stands for exactly this config, if there is one."""
     if config.reduced is not None:

@@ -11,11 +11,12 @@ import tqdm
 _PATIENCE_SECONDS = 2
 
 
-def bar(description: str, total: int, unit: str) -> "tqdm.tqdm[Any]":
+def bar(description: str, total: int, unit: str, done: int = 0) -> "tqdm.tqdm[Any]":
     """Returns a progress bar, which redraws less often in a log than on a terminal."""
     return tqdm.tqdm(
         desc=description,
         total=total,
+        initial=done,
         unit=f" {unit}",
         unit_scale=total > 10_000,
         mininterval=0.2 if sys.stderr.isatty() else 5,

@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Iterator
 
 import filelock
+import tqdm
 from etils import epath
 
 from movielens_fractal import progress
@@ -71,6 +72,11 @@ def _copy(origin: epath.Path, target: epath.Path) -> None:
 def write_text(path: epath.Path, text: str) -> None:
     with writing(path) as local:
         local.write_text(text, encoding="utf-8")
+
+
+def spelled(size: float) -> str:
+    """Returns a number of bytes as people write it."""
+    return tqdm.tqdm.format_sizeof(size, "B")
 
 
 def blocks(path: epath.Path) -> Iterator[bytes]:

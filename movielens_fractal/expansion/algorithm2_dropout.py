@@ -113,7 +113,11 @@ def _test_tile(
 ) -> None:
     """`rank`, with all that is the same along a run taken out of the loop."""
     keys, rows, lows = np.empty_like(masks), np.empty_like(masks), np.empty_like(masks)
-    flips, count_highs, count_lows = np.empty_like(masks), np.empty_like(masks), np.empty_like(masks)
+    flips, count_highs, count_lows = (
+        np.empty_like(masks),
+        np.empty_like(masks),
+        np.empty_like(masks),
+    )
     for w in range(len(masks)):
         count_highs[w], count_lows[w] = halves(counts[u32(blocks[w])], drop.bits)
     for w in range(len(masks)):

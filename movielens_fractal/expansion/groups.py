@@ -35,7 +35,9 @@ def lines(train: scipy.sparse.csr_array) -> tuple[NDArray[np.int32], NDArray[np.
 
 
 def _line(embedding: Dense, matrix: scipy.sparse.csr_array) -> NDArray[np.int32]:
-    return _halve(_features(embedding, np.diff(matrix.indptr), _DEGREE_WEIGHT), 1 << SIMILAR_GROUP_BITS)
+    return _halve(
+        _features(embedding, np.diff(matrix.indptr), _DEGREE_WEIGHT), 1 << SIMILAR_GROUP_BITS
+    )
 
 
 def _times(matrix: scipy.sparse.csr_array, vectors: Dense) -> Dense:

@@ -43,7 +43,10 @@ def _runs(layout: Layout, live: Int32s, start: int, stop: int) -> tuple[Int32s, 
     owners = np.empty_like(origins)
     for row in range(stop - start):
         for b in range(len(live)):
-            origins[u32(row * len(live) + b)], owners[u32(row * len(live) + b)] = start + row, live[b]
+            origins[u32(row * len(live) + b)], owners[u32(row * len(live) + b)] = (
+                start + row,
+                live[b],
+            )
     unshuffle(layout.rows, origins, owners)
     begins, ends, entries = np.empty_like(origins), np.empty_like(origins), 0
     for t in range(len(origins)):
@@ -107,7 +110,9 @@ def kept_rows(
 
 
 @kernel
-def item_ids(blocks: Int32s, columns: Int32s, first_block: int, width: int, out: np.ndarray) -> None:
+def item_ids(
+    blocks: Int32s, columns: Int32s, first_block: int, width: int, out: np.ndarray
+) -> None:
     """Writes the item of each column to `out`, counting from the first item of `first_block`."""
     for t in range(len(out)):
         out[t] = (blocks[t] - first_block) * width + columns[t]

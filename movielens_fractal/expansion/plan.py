@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from movielens_fractal import cache, progress, randomness, storage
 from movielens_fractal.config import IN_MEMORY, Config, check_blocks, override
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import groups, kernels
+from movielens_fractal.expansion import algorithm3_reduction, groups, kernels, rates
 from movielens_fractal.expansion.algorithm2_dropout import Dropout
 from movielens_fractal.expansion.algorithm2_shuffle import Axis
 from movielens_fractal.expansion.recipe import Recipe
@@ -17,7 +17,6 @@ from movielens_fractal.expansion.splits import Split
 from movielens_fractal.randomness import Purpose
 from movielens_fractal.source import prepare
 from movielens_fractal.source.split import Source
-from movielens_fractal.expansion import algorithm3_reduction, rates
 
 MAX_INTERACTIONS = 2**43  # leaves room for seven negatives each in `randomness.MAX_RANGE`
 
@@ -112,7 +111,8 @@ def reduced_matrix(
         if config.rows is not None and (config.rows, config.cols) != matrix.shape:
             raise Error(f"{config.reduced} has shape {matrix.shape}; leave rows and cols unset")
         return matrix.toarray().astype(np.float64)
-    assert config.rows is not None and config.cols is not None
+    assert config.rows is not None
+    assert config.cols is not None
     height, width = source.train.shape
     if (k := min(config.rows, config.cols)) > min(height, width):
         name = config.source if isinstance(config.source, str) else "the table"

@@ -23,7 +23,7 @@ class Rows(NamedTuple):
     start: int  # the first user
     indptr: Int64s
     items: np.ndarray
-    entries: NDArray[np.int32]  # which entry of the source each is a copy of
+    ratings: NDArray[np.float32] | None
 
     @property
     def sizes(self) -> Int64s:
@@ -62,6 +62,10 @@ class Split:
     def _live_in(self, i: int) -> NDArray[np.int32]:
         return self.live[self.live_indptr[i] : self.live_indptr[i + 1]]
 
+    def block_row(self, i: int) -> tuple[int, int]:
+        """Returns the range of users in a block row."""
+        return i * self.height, (i + 1) * self.height
+
     def chunks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Cuts a range of users into pieces that `rows` takes: small, and in one block row."""
         for i in range(start // self.height, -(-stop // self.height)):
@@ -89,7 +93,7 @@ class Split:
         indptr, entries, blocks, columns = kernels.kept_rows(self.layout, live, start, stop)
         items = np.empty(len(entries), self.dtype)
         kernels.item_ids(blocks, columns, first_block, self.width, items)
-        return Rows(user, indptr, items, entries)
+        return Rows(user, indptr, items, None if self.ratings is None else self.ratings[entries])
 
     def occupied(self, i: int) -> NDArray[np.bool_]:
         """Tells which users of a block row have an item, at a fraction of the cost of `rows`."""

@@ -86,7 +86,9 @@ class _Body:
                     column_names=[roles.get(at, str(at)) for at in range(width)], block_size=1 << 24
                 ),
                 pyarrow.csv.ParseOptions(
-                    delimiter=self.separator, newlines_in_values=has_quotes, invalid_row_handler=refuse
+                    delimiter=self.separator,
+                    newlines_in_values=has_quotes,
+                    invalid_row_handler=refuse,
                 ),
                 pyarrow.csv.ConvertOptions(
                     column_types={**types, "timestamp": pa.string()}, include_columns=[*positions]

@@ -16,7 +16,7 @@ from typing import Any
 from etils import epath
 
 from movielens_fractal import cache, progress, storage
-from movielens_fractal.config import IN_MEMORY, Config, to_json
+from movielens_fractal.config import IN_MEMORY, Config, matrix_digest, to_json
 from movielens_fractal.errors import Error, suggestion
 from movielens_fractal.source import containers, download, releases, split, synthetic
 from movielens_fractal.source.events import Events, Reading
@@ -86,6 +86,21 @@ def fingerprint(source: str) -> str:
         return storage.sha256(_file(source))
     except OSError as error:
         raise Error(f"cannot read {source}: {error.strerror or error}") from None
+
+
+def config_digest(config: Config, workspace: Workspace) -> str:
+    """Returns a digest of a config in which sources count by their content, not their path."""
+    fields = to_json(config)
+    if isinstance(config.source, str):
+        fields["source"] = fingerprint(config.source)
+    else:
+        fields["source"] = prepare(config, workspace).digest
+    if isinstance(config.reduced, str):
+        fields["reduced"] = fingerprint(config.reduced)
+    elif config.reduced is not None:
+        fields["reduced"] = matrix_digest(config.reduced)
+    # Builds are found by this digest, so a field that is added later must leave it as it is.
+    return cache.json_digest({name: value for name, value in fields.items() if value is not None})
 
 
 def _file(source: str) -> epath.Path:

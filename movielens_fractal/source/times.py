@@ -76,7 +76,9 @@ def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
         with contextlib.suppress(pa.ArrowInvalid):
             return iso.cast(pa.timestamp("ns", zone)).to_numpy().astype(np.int64)
 
-    texts = pc.replace_substring_regex(texts, r"^(\w+)[-/. ]+(\w+)[-/., ]+(\d+)[T, ]*", r"\1 \2 \3 ")
+    texts = pc.replace_substring_regex(
+        texts, r"^(\w+)[-/. ]+(\w+)[-/., ]+(\d+)[T, ]*", r"\1 \2 \3 "
+    )
     texts = pc.utf8_trim_whitespace(pc.replace_substring(texts, "\u202f", " "))
     first = texts[:1]
     if matches(first, r"^\d{4} ")[0]:

@@ -141,4 +141,6 @@ def _check_negatives_exist(train: Split, test: Split) -> None:
         full = train.rows(*span).sizes + held_out.sizes == train.num_items
         if full.any():
             user = held_out.users[full][0]
-            raise Error(f"user {user} has every item, so no negative exists; use more block columns")
+            raise Error(
+                f"user {user} has every item, so no negative exists; use more block columns"
+            )

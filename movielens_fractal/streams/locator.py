@@ -43,7 +43,9 @@ def source_places(split: Split) -> tuple[np.ndarray, np.ndarray]:
     """Returns the row and column of each source entry, as places: that saves the graph a gather."""
     layout = split.layout
     rows = layout.rows.places if len(layout.rows.places) else np.arange(split.height, dtype="i4")
-    columns = layout.columns.places[layout.indices] if len(layout.columns.places) else layout.indices
+    columns = (
+        layout.columns.places[layout.indices] if len(layout.columns.places) else layout.indices
+    )
     return np.repeat(rows, np.diff(layout.indptr)), columns
 
 
@@ -75,5 +77,8 @@ class Locator:
         coordinates, n = self._coordinates, self._coordinates.split.n
         row, column = tf.unstack(u32(take(self._entries, entries)), axis=-1)
         i = blocks // n
-        row, column = coordinates.rows.forward(row, blocks), coordinates.columns.forward(column, blocks)
+        row, column = (
+            coordinates.rows.forward(row, blocks),
+            coordinates.columns.forward(column, blocks),
+        )
         return Cells(i, blocks - i * n, row, column)

@@ -18,7 +18,7 @@ def dataset(split: Split) -> tf.data.Dataset:
 
     def generate(span: np.ndarray) -> list[np.ndarray]:
         rows = split.rows(*span.tolist())
-        ratings = [] if split.ratings is None else [split.ratings[rows.entries]]
+        ratings = [] if rows.ratings is None else [rows.ratings]
         return [rows.users.astype(split.dtype), rows.indptr, rows.items, *ratings]
 
     def chunk(span: tf.Tensor) -> list[tf.Tensor]:

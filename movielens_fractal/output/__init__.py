@@ -1,0 +1,1 @@
+"""Builds and exports: files that are written in parallel, resumed, and verified."""

@@ -1,0 +1,139 @@
+"""The file types that parts are written in."""
+
+import dataclasses
+import io
+import itertools
+import pathlib
+import zipfile
+from collections.abc import Iterable, Iterator
+from typing import IO, Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from movielens_fractal.output.job import Columns
+from movielens_fractal.storage import BUFFER_BYTES
+
+_ROW_GROUP = 1 << 20  # rows
+_RECORDS_AT_ONCE = 1024
+
+
+def _blocks(file: IO[bytes]) -> Iterator[Columns]:
+    while block := file.read(BUFFER_BYTES):
+        yield {"bytes": np.frombuffer(block, np.uint8)}
+
+
+class Raw:
+    """The column "bytes", as it is."""
+
+    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+        with open(path, "wb") as file:
+            file.writelines(piece["bytes"].data for piece in pieces)
+
+    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+        with open(path, "rb") as file:
+            yield from _blocks(file)
+
+
+@dataclasses.dataclass(frozen=True)
+class Npz:
+    """What `numpy.savez_compressed` writes for one array, with no need to hold it in memory."""
+
+    shape: tuple[int, ...]
+    dtype: str
+
+    def _header(self) -> bytes:
+        header = io.BytesIO()
+        fields = {"descr": self.dtype, "fortran_order": False, "shape": self.shape}
+        np.lib.format.write_array_header_1_0(header, fields)
+        return header.getvalue()
+
+    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+        with (
+            zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+            archive.open("arr_0.npy", "w", force_zip64=True) as file,
+        ):
+            file.write(self._header())
+            file.writelines(piece["bytes"].data for piece in pieces)
+
+    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+        with zipfile.ZipFile(path) as archive, archive.open("arr_0.npy") as file:
+            if file.read(len(self._header())) != self._header():
+                raise ValueError(f"its array is not {self.dtype} of shape {self.shape}")
+            yield from _blocks(file)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Parquet, in the encodings that every reader has."""
+
+    schema: pa.Schema
+
+    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+        repetitive = [name for name in self.schema.names if name != "item_id"]
+        group: list[pa.RecordBatch] = []
+        with pq.ParquetWriter(path, self.schema, use_dictionary=repetitive) as writer:
+            for piece in pieces:
+                group.append(pa.RecordBatch.from_pydict(piece, self.schema))
+                if sum(map(len, group)) >= _ROW_GROUP:
+                    writer.write_table(pa.Table.from_batches(group), 2 * _ROW_GROUP)
+                    group.clear()
+            if group:
+                writer.write_table(pa.Table.from_batches(group))
+
+    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+        with pq.ParquetFile(path) as file:
+            for batch in file.iter_batches(_ROW_GROUP):
+                yield {name: batch[name].to_numpy() for name in batch.schema.names}
+
+
+def _joined(records: list[bytes]) -> Columns:
+    sizes = np.array([len(record) for record in records], np.int64)
+    return {"bytes": np.frombuffer(b"".join(records), np.uint8), "sizes": sizes}
+
+
+class ArrayRecords:
+    """Records, as the columns "bytes" and "sizes", in TFDS's `array_record` format."""
+
+    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+        writer = self._module().ArrayRecordWriter(str(path), "group_size:1")
+        try:
+            for piece in pieces:
+                content = piece["bytes"].tobytes()
+                for start, stop in itertools.pairwise([0, *np.cumsum(piece["sizes"]).tolist()]):
+                    writer.write(content[start:stop])
+        finally:
+            writer.close()
+
+    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+        reader = self._module().ArrayRecordReader(str(path))
+        try:
+            for start in range(0, count := reader.num_records(), _RECORDS_AT_ONCE):
+                yield _joined(reader.read(start, min(start + _RECORDS_AT_ONCE, count)))
+        finally:
+            reader.close()
+
+    @staticmethod
+    def _module() -> Any:
+        from array_record.python import array_record_module  # TFDS brings it on Linux only
+
+        return array_record_module
+
+
+class ParquetRecords:
+    """Records in TFDS's `parquet` format. TFDS 4.9.10's own writer loses some of them."""
+
+    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+        schema = pa.schema([("data", pa.binary())])
+        with pq.ParquetWriter(path, schema, use_dictionary=False) as writer:
+            for piece in pieces:
+                offsets = np.append(0, np.cumsum(piece["sizes"])).astype(np.int32)
+                buffers = [None, pa.py_buffer(offsets), pa.py_buffer(piece["bytes"])]
+                records = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
+                writer.write_batch(pa.record_batch([records], schema))
+
+    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+        with pq.ParquetFile(path) as file:
+            for batch in file.iter_batches(_RECORDS_AT_ONCE):
+                yield _joined(batch["data"].to_pylist())

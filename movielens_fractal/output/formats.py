@@ -1,0 +1,21 @@
+"""The formats by name, so that a manifest or a Beam worker can make a job again."""
+
+from collections.abc import Callable
+from typing import Any
+
+from movielens_fractal.errors import check_choice
+from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.output import hstu, mlperf, parquet, shards
+from movielens_fractal.output.job import Job
+
+_FORMATS: dict[str, Callable[..., Job]] = {
+    "tfds": shards.job,
+    "mlperf": mlperf.job,
+    "hstu": hstu.job,
+    "parquet": parquet.job,
+}
+
+
+def job(plan: Plan, name: str, options: dict[str, Any]) -> Job:
+    check_choice("format", name, _FORMATS)
+    return _FORMATS[name](plan, **options)

@@ -1,0 +1,75 @@
+"""What a build or an export consists of. Each file is a pure function of the recipe."""
+
+import dataclasses
+import pathlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from movielens_fractal import cache
+from movielens_fractal.expansion.plan import Plan
+
+MANIFEST, RECIPE = "manifest.json", "recipe.json"
+MANIFEST_VERSION = 1
+
+Columns = dict[str, np.ndarray]
+
+
+class Container(Protocol):
+    """A file type. Joined end to end, the columns that it reads are those that it wrote."""
+
+    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None: ...
+
+    def read(self, path: pathlib.Path) -> Iterator[Columns]: ...
+
+
+class Tally(NamedTuple):
+    records: int = 0
+    interactions: int = 0
+
+    @classmethod
+    def total(cls, tallies: Iterable["Tally"]) -> "Tally":
+        return cls(*map(sum, zip(*tallies, strict=True)))
+
+
+class Piece(NamedTuple):
+    """The content of a few users, small enough to stay in the cache."""
+
+    columns: Columns
+    tally: Tally
+
+
+@dataclasses.dataclass(frozen=True)
+class Part:
+    """One file: `piece(start, stop)` for each of `spans()`, in a container."""
+
+    name: str
+    container: Container
+    spans: Callable[[], Iterable[tuple[int, int]]]
+    piece: Callable[[int, int], Piece]
+    interactions: int  # about how many
+    size: int  # about how many bytes
+
+    def content(self, tallies: list[Tally], mapper: Callable[..., Any] = map) -> Iterator[Columns]:
+        """Yields the pieces' columns, and appends their tallies to `tallies`."""
+        for columns, tally in mapper(lambda span: self.piece(*span), self.spans()):
+            tallies.append(tally)
+            yield columns
+
+
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """All the files of one format. `formats.job(plan, format, options)` makes it again."""
+
+    plan: Plan
+    format: str
+    options: dict[str, Any]
+    parts: list[Part]
+    # Small text files that are worked out from the tallies of the parts.
+    indexes: Callable[[Mapping[str, Tally]], dict[str, str]] = lambda _: {}
+
+    @property
+    def identity(self) -> str:
+        """A digest that two jobs share only if they write the same content."""
+        return cache.json_digest([self.plan.recipe.identity(), self.format, self.options])

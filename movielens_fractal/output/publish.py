@@ -1,0 +1,145 @@
+"""Carries out a job so that, whenever it is cut off, its folder is either whole or not loadable.
+
+Parts are written to a hidden folder in the target, named after the job. When all are there, the
+files that mark earlier data as whole go first, and the new ones come last.
+"""
+
+import contextlib
+import errno
+import json
+import os
+import shutil
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+from etils import epath
+
+from movielens_fractal import storage
+from movielens_fractal.errors import Error
+from movielens_fractal.output import staging
+from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, RECIPE, Job, Part, Tally
+
+TFDS_INFO = "dataset_info.json"
+_REPLACED = "replaced.json"  # the earlier manifest, until its files are gone
+
+Writer = Callable[[Job, epath.Path, list[Part]], None]
+Describer = Callable[[epath.Path, Mapping[str, staging.Receipt]], list[str]]
+
+
+def read_manifest(path: epath.Path) -> dict[str, Any] | None:
+    """Returns a manifest of ours, or None if the file is absent or something else."""
+    try:
+        manifest = json.loads(path.read_bytes())
+        known = {"manifest_version", "identity", "format", "options", "files"} <= manifest.keys()
+    except (OSError, ValueError, AttributeError):
+        return None
+    return manifest if known else None
+
+
+def export(job: Job, target: epath.Path, overwrite: bool) -> bool:
+    """Writes an export. Returns False if that very export is there already."""
+    with claim(target):
+        if not overwrite:
+            if _holds(target, job):
+                return False
+            _check_empty(target, job.identity)
+        run(job, target)
+    return True
+
+
+def _holds(target: epath.Path, job: Job) -> bool:
+    earlier = read_manifest(target / MANIFEST)
+    if earlier is None or earlier["identity"] != job.identity:
+        return False
+    return all((target / name).exists() for name in earlier["files"])
+
+
+def _check_empty(target: epath.Path, identity: str) -> None:
+    """Raises if the folder has visible files, unless this job was cut off as it moved them in."""
+    found = sorted(path.name for path in target.iterdir() if not path.name.startswith("."))
+    found = [name for name in found if name != "lost+found"]
+    if found and not (_staging(target, identity) / MANIFEST).exists():
+        raise Error(
+            f"{target} is not empty: it holds {found[0]}. Choose another folder, or pass "
+            "--overwrite to replace an earlier export and files of the same names."
+        )
+
+
+@contextlib.contextmanager
+def claim(target: epath.Path) -> Iterator[None]:
+    """Makes the folder, keeps other processes out of it, and explains a failed write."""
+    try:
+        target.mkdir(parents=True, exist_ok=True)
+        with storage.locked(target / ".lock"):
+            yield
+    except OSError as error:
+        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+        remedy = ". Make room and run the same command; finished files are kept." if full else ""
+        raise Error(f"cannot write to {target}: {error.strerror or error}{remedy}") from error
+
+
+def run(
+    job: Job,
+    target: epath.Path,
+    write: Writer = staging.write_here,
+    describe: Describer = lambda folder, receipts: [],
+) -> None:
+    """Writes what is missing of a job, and moves it all into a folder that `claim` holds.
+
+    `describe` may add files to the staging folder, and returns their names.
+    """
+    folder = _staging(target, job.identity)
+    folder.mkdir(parents=True, exist_ok=True)
+    for pattern in ("", "*/"):
+        for leftover in folder.glob(f"{pattern}{storage.TEMPORARY}*"):
+            leftover.unlink()
+    missing = [part for part in job.parts if not staging.receipt(folder, part)]
+    _check_room(target, sum(part.size for part in missing))
+    write(job, folder, missing)
+
+    receipts = {}
+    for part in job.parts:
+        if (receipt := staging.receipt(folder, part)) is None:
+            raise Error(f"{part.name} was not written; run the same command to continue")
+        receipts[part.name] = receipt
+    texts = job.indexes({name: Tally(*receipt[:2]) for name, receipt in receipts.items()})
+    texts[RECIPE] = job.plan.recipe.dumps()
+    for name, text in texts.items():
+        storage.write_text(folder / name, text)
+    names = [*receipts, *texts, *describe(folder, receipts)]
+    manifest = {
+        "manifest_version": MANIFEST_VERSION,
+        "identity": job.identity,
+        "format": job.format,
+        "options": job.options,
+        "files": {name: receipts[name]._asdict() if name in receipts else {} for name in names},
+    }
+    storage.write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+    _swap(folder, target, sorted([*names, MANIFEST], key=lambda name: name == TFDS_INFO))
+
+
+def _staging(target: epath.Path, identity: str) -> epath.Path:
+    return target / f"{staging.PREFIX}{identity[:16]}"
+
+
+def _check_room(target: epath.Path, size: int) -> None:
+    if storage.is_local(target) and size > (free := shutil.disk_usage(target).free):
+        raise Error(
+            f"{target} has {storage.spelled(free)} free, and this needs about "
+            f"{storage.spelled(size)}. Make room, choose another disk, or stream with no storage."
+        )
+
+
+def _swap(folder: epath.Path, target: epath.Path, names: list[str]) -> None:
+    if TFDS_INFO in names:
+        (target / TFDS_INFO).unlink(missing_ok=True)
+    if read_manifest(target / MANIFEST):
+        (target / MANIFEST).replace(folder / _REPLACED)
+    for name in (read_manifest(folder / _REPLACED) or {"files": []})["files"]:
+        if not os.path.isabs(name) and ".." not in name:
+            (target / name).unlink(missing_ok=True)
+    for name in names:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        (folder / name).replace(target / name)
+    for finished in target.glob(f"{staging.PREFIX}*"):
+        finished.rmtree()
