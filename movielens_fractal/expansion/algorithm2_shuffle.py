@@ -34,6 +34,9 @@ class Axis(NamedTuple):
         bits = randomness.low_bits(min(size, 1 << group_bits))
         return cls(size, group_bits, bits, key, line, np.argsort(line).astype(np.int32))
 
+    def place_of(self, ids: np.ndarray) -> NDArray[np.int32]:
+        return self.places[ids] if len(self.places) else ids.astype(np.int32)
+
 
 @inline
 def _look_up(table: NDArray[np.int32], ids: NDArray[np.int32]) -> None:

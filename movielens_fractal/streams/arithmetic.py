@@ -4,7 +4,8 @@ The reasons for their shape are in `randomness.py` and `expansion/algorithm2_*.p
 uint32 tensors unless a docstring says otherwise.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -17,6 +18,8 @@ from movielens_fractal.randomness import GOLDEN, MIX_1, MIX_2, ROUND_MULTIPLIERS
 
 Halves = tuple[tf.Tensor, tf.Tensor]
 
+_ALIGNMENT = 64
+
 
 def u32(x: tf.Tensor | int) -> tf.Tensor:
     """Returns the low 32 bits."""
@@ -27,10 +30,26 @@ def i64(x: tf.Tensor) -> tf.Tensor:
     return tf.cast(x, tf.int64)
 
 
+def stage(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Has XLA fuse a function's hundreds of integer ops into a few loops.
+
+    A stream is a chain of small stages. In one large one, XLA would put the cache misses and the
+    arithmetic in the same loop, which then neither overlaps the first nor vectorizes the second.
+    """
+    return tf.function(function, jit_compile=True, autograph=False)
+
+
 def table(array: np.ndarray) -> tf.Tensor:
-    """Returns an array as a tensor on the host, which functions capture without copying it."""
+    """Returns an array as a tensor on the host, which functions capture without copying it.
+
+    TensorFlow adopts an aligned NumPy buffer as it is. NumPy asks for huge pages and TensorFlow
+    does not, and they make a random gather from a large table much faster.
+    """
+    buffer = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
+    aligned = buffer[-buffer.ctypes.data % _ALIGNMENT :][: array.nbytes].view(array.dtype)
+    aligned[:] = array
     with tf.init_scope(), tf.device("CPU"):
-        return tf.constant(array)
+        return tf.constant(aligned)
 
 
 def take(values: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:

@@ -13,17 +13,11 @@ from movielens_fractal import parallel, progress
 from movielens_fractal.errors import Error, check_int, check_seed
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.randomness import Purpose, derive_key
-from movielens_fractal.streams.arithmetic import below, hashes, i64, table, take, u32
-from movielens_fractal.streams.locator import Coordinates
+from movielens_fractal.streams.arithmetic import below, hashes, i64, stage, table, take, u32
+from movielens_fractal.streams.coordinates import Coordinates
 from movielens_fractal.streams.membership import Membership
 from movielens_fractal.streams.negatives import Draws, Negatives
-from movielens_fractal.streams.schedule import (
-    MAX_BATCH_ROWS,
-    Schedule,
-    compiled,
-    parallel_map,
-    spread,
-)
+from movielens_fractal.streams.schedule import MAX_BATCH_ROWS, Schedule, parallel_map, spread
 
 
 def dataset(
@@ -46,32 +40,37 @@ def dataset(
     positives = _Positives(test, seed)
     coordinates, starts_table = positives.coordinates, table(starts)
     negatives = Negatives(coordinates, [Membership(Coordinates(train)), positives.membership])
-    is_last = tf.range(width) == width - 1
 
-    @compiled
-    def first_draw(users: tf.Tensor, positive: tf.Tensor, first: tf.Tensor) -> Any:
-        overhang = (first - count + tf.range(size, dtype=tf.int64))[:, None]
-        real = tf.broadcast_to(overhang < 0, [size, width])
+    def flat(values: Any) -> Any:
+        return tf.nest.map_structure(
+            lambda x: tf.reshape(tf.broadcast_to(x, [size, width]), [-1]), values
+        )
+
+    @stage
+    def draw(users: tf.Tensor, first: tf.Tensor) -> Any:
+        overhang = schedule.overhang(first)[:, None]
         users = spread(users[:, None], overhang, test.num_users)
         draws = Draws.of(key, i64(users) * width + tf.range(width, dtype=tf.int64))
-        drawn = negatives.draw(*coordinates.of_users(users), draws)
-        outputs = (
-            tf.broadcast_to(users, [size, width]),
-            tf.where(real & is_last, positive[:, None], coordinates.items(drawn.j, drawn.column)),
-            tf.cast(real & is_last, tf.float32),
-            tf.cast(real, tf.float32),
-            draws,
-            real & ~is_last & negatives.suspect(drawn),
-        )
-        return tf.nest.map_structure(lambda x: tf.reshape(x, [-1]), outputs)
+        i, rows = coordinates.of_users(users)
+        blocks, columns = negatives.draw(i, draws)
+        return flat((users, overhang < 0, draws, (blocks, rows, columns)))
+
+    @stage
+    def finish(cells: Any, positive: tf.Tensor, real: tf.Tensor, suspects: tf.Tensor) -> Any:
+        blocks, _, columns = cells
+        items = coordinates.items(blocks, coordinates.columns.forward(columns, blocks))
+        last = real & flat(tf.range(width) == width - 1)
+        items = tf.where(last, flat(positive[:, None]), items)
+        return items, tf.cast(last, tf.float32), tf.cast(real, tf.float32), suspects & real & ~last
 
     def compute(element: tf.Tensor) -> Any:
         _, first = schedule.locate(element)
         start, stop = tf.unstack(
             tf.gather(starts_table, tf.minimum(first // size + [0, 1], len(starts) - 1))
         )
-        found = (_padded(ids, size) for ids in positives.between(start, stop))
-        users, items, labels, weights, draws, suspects = first_draw(*found, first)
+        users, positive = (_padded(ids, size) for ids in positives.between(start, stop))
+        users, real, draws, cells = draw(users, first)
+        items, labels, weights, suspects = finish(cells, positive, real, negatives.suspect(*cells))
         items = negatives.settle(users, items, draws, suspects)
         batch = {"user_id": users, "item_id": items}, labels, weights
         return tf.nest.map_structure(lambda x: tf.reshape(x, [size, width]), batch)
@@ -87,7 +86,7 @@ class _Positives:
         self.membership = Membership(self.coordinates)
         self._key = derive_key(seed, Purpose.POSITIVE)
         self._live, self._live_indptr = table(test.live), table(test.live_indptr)
-        self._indptr, self._indices = table(test.layout.indptr), table(test.layout.indices)
+        self._indptr = table(test.layout.indptr)
 
     def between(self, start: tf.Tensor, stop: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the users of [start, stop) who have a test item, and one item of each."""
@@ -105,9 +104,8 @@ class _Positives:
         offsets = tf.cast(below(hashes(self._key, users), sizes), tf.int32)
         picked = take(kept, tf.cumsum(sizes, exclusive=True) + offsets)
         blocks = take(blocks, take(block_of_entry, picked))
-        columns = coordinates.columns.places(u32(take(self._indices, take(entries, picked))))
-        j = i64(blocks) % coordinates.split.n
-        items = coordinates.items(j, coordinates.columns.forward(columns, blocks))
+        columns = coordinates.columns.places(u32(take(coordinates.indices, take(entries, picked))))
+        items = coordinates.items(i64(blocks), coordinates.columns.forward(columns, blocks))
         return tf.cast(users, coordinates.dtype), items
 
 

@@ -1,4 +1,7 @@
-"""Has user u item v? `Split.contains` as TensorFlow ops, with a quick test in front of it."""
+"""Has user u item v? `Split.contains` as TensorFlow ops, with a quick test in front of it.
+
+Rows and columns here are places in the source, before any block's shuffle.
+"""
 
 import numpy as np
 import tensorflow as tf
@@ -7,53 +10,56 @@ from tensorflow.bitwise import left_shift, right_shift
 
 from movielens_fractal import randomness
 from movielens_fractal.streams import arithmetic
-from movielens_fractal.streams.arithmetic import absorb, table, take, u32
-from movielens_fractal.streams.locator import Cells, Coordinates, source_places
+from movielens_fractal.streams.arithmetic import absorb, below, stage, table, take, u32
+from movielens_fractal.streams.coordinates import Coordinates
 
-_ENTRIES_PER_WORD = 3
-_BIT_FIELDS = (27, 22, 17, 12)  # four 5-bit fields of a hash, each naming a bit of the word
+_BIT_FIELDS = (0, 5, 10, 15)  # four 5-bit fields of a hash, each naming a bit of a word
 
 
 class Membership:
     """Tests cells against one split.
 
-    The exact test bisects a row of the source. A Bloom filter of the source's entries, with one
-    cache miss, spares about 98 in 100 random cells that work.
+    The exact test bisects a row of the source. A Bloom filter spares 99 in 100 random cells that
+    work. Each column has its own part of the filter: most items are rare, so most random cells
+    fall in a small part that stays in the cache, and where bits are cheap.
     """
 
     def __init__(self, coordinates: Coordinates) -> None:
         self._coordinates, self._layout = coordinates, coordinates.split.layout
-        self._indptr, self._indices = table(self._layout.indptr), table(self._layout.indices)
-        self._counts = table(self._layout.counts)
-        self._longest = int(np.diff(self._layout.indptr).max())
-        self._words = 1 << (len(self._layout.indices) // _ENTRIES_PER_WORD).bit_length()
-        self._filter = table(_bloom_filter(*source_places(coordinates.split), self._words))
+        layout = self._layout
+        self._indptr, self._counts = table(layout.indptr), table(layout.counts)
+        self._longest = int(np.diff(layout.indptr).max())
+        rows = layout.rows.place_of(np.arange(layout.rows.size))
+        columns = layout.columns.place_of(np.arange(layout.columns.size))
+        starts, words = _bloom_filter(layout.indptr, layout.indices, rows, columns)
+        self._starts, self._filter = table(starts), table(words)
 
-    def origins(self, cells: Cells) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
-        """Returns the block of each cell, and its row and column before that block's shuffle."""
-        coordinates = self._coordinates
-        blocks = cells.i * coordinates.split.n + cells.j
-        row = coordinates.rows.backward(cells.row, blocks)
-        return blocks, row, coordinates.columns.backward(cells.column, blocks)
+    def may_contain(self, rows: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
+        """Is true for every entry of the source, and for few other cells."""
+        at, bits = self._probe(rows, columns)
+        return self._test(at, bits)
 
-    def may_contain(self, row: tf.Tensor, column: tf.Tensor) -> tf.Tensor:
-        """Is true for every origin that is an entry of the source, and for few others."""
-        h = absorb(row * randomness.MIX_1, column)
-        word, fields = take(self._filter, h & (self._words - 1)), h * randomness.GOLDEN
-        bits = u32(0)
+    @stage
+    def _probe(self, rows: tf.Tensor, columns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        h, bits = absorb(columns, rows), u32(0)
         for field in _BIT_FIELDS:
-            bits |= left_shift(u32(1), right_shift(fields, field) & 31)
-        return tf.equal(u32(word) & bits, bits)
+            bits |= left_shift(u32(1), right_shift(h, field) & 31)
+        start, stop = u32(take(self._starts, columns)), u32(take(self._starts, columns + 1))
+        return start + below(h, stop - start), bits
 
-    def contains(self, blocks: tf.Tensor, row: tf.Tensor, column: tf.Tensor) -> tf.Tensor:
-        """Tells exactly which origins are entries that their block keeps."""
-        row = self._coordinates.rows.ids(row)
-        column = tf.cast(self._coordinates.columns.ids(column), tf.int32)
-        start, stop = take(self._indptr, row), take(self._indptr, row + 1)
+    @stage
+    def _test(self, at: tf.Tensor, bits: tf.Tensor) -> tf.Tensor:
+        return tf.equal(u32(take(self._filter, at)) & bits, bits)
+
+    def contains(self, blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
+        """Tells exactly which cells are entries that their block keeps."""
+        rows, indices = self._coordinates.rows.ids(rows), self._coordinates.indices
+        columns = tf.cast(self._coordinates.columns.ids(columns), tf.int32)
+        start, stop = take(self._indptr, rows), take(self._indptr, rows + 1)
         last = tf.maximum(stop - 1, 0)  # a row of test may be empty
         first = tf.minimum(start, last)
-        entry = arithmetic.last_at_most(self._indices, column, first, last, self._longest - 1)
-        in_source = (start < stop) & tf.equal(take(self._indices, entry), column)
+        entry = arithmetic.last_at_most(indices, columns, first, last, self._longest - 1)
+        in_source = (start < stop) & tf.equal(take(indices, entry), columns)
         return in_source & self.keeps(blocks, entry)
 
     def keeps(self, blocks: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
@@ -62,10 +68,21 @@ class Membership:
 
 
 @randomness.kernel
-def _bloom_filter(rows: np.ndarray, columns: np.ndarray, words: int) -> NDArray[np.int32]:
-    bloom = np.zeros(words, np.int32)
-    for t in range(len(rows)):
-        h = randomness.absorb(rows[t] * randomness.MIX_1, columns[t])
-        for field in _BIT_FIELDS:
-            bloom[h & (words - 1)] |= 1 << (((h * randomness.GOLDEN) >> field) & 31)
-    return bloom
+def _bloom_filter(
+    indptr: np.ndarray, indices: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+    """Returns where each column's words start, and the words."""
+    degrees, starts = np.zeros(len(columns), np.int64), np.zeros(len(columns) + 1, np.int32)
+    for index in indices:
+        degrees[columns[index]] += 1
+    for column, degree in enumerate(degrees):
+        starts[column + 1] = starts[column] + 1 + degree // 3 + int(4 * np.sqrt(degree))
+    words = np.zeros(starts[-1], np.int32)
+    for row in range(len(rows)):
+        for index in indices[indptr[row] : indptr[row + 1]]:
+            column = columns[index]
+            h, bits = randomness.absorb(column, rows[row]), 0
+            for field in _BIT_FIELDS:
+                bits |= 1 << ((h >> field) & 31)
+            words[starts[column] + randomness.below(h, starts[column + 1] - starts[column])] |= bits
+    return starts, words

@@ -1,13 +1,16 @@
 """Every interaction once, as batches of (user, item)."""
 
+from typing import Any
+
 import tensorflow as tf
 
 from movielens_fractal.errors import Error, check_seed
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.randomness import Purpose, derive_key
-from movielens_fractal.streams.arithmetic import Grid, table, take, u32
-from movielens_fractal.streams.locator import Coordinates, Locator
-from movielens_fractal.streams.schedule import Schedule, compiled, spread
+from movielens_fractal.streams.arithmetic import Grid, stage, table, take, u32
+from movielens_fractal.streams.coordinates import Coordinates
+from movielens_fractal.streams.locator import Locator
+from movielens_fractal.streams.schedule import Schedule, spread
 
 
 def dataset(split: Split, batch_size: int, shuffle_seed: int | None) -> tf.data.Dataset:
@@ -20,21 +23,31 @@ def dataset(split: Split, batch_size: int, shuffle_seed: int | None) -> tf.data.
     locator = Locator(coordinates)
     ratings = None if split.ratings is None else table(split.ratings)
 
-    @compiled
-    def compute(_: tf.Tensor, first: tf.Tensor) -> dict[str, tf.Tensor]:
-        rows = tf.reshape(first + tf.range(schedule.size, dtype=tf.int64), [-1])
-        numbers, overhang = tf.minimum(rows, split.size - 1), rows - split.size
-        if seed is not None:
-            numbers = Grid.of(split.size).permute(numbers, u32(derive_key(seed, Purpose.ORDER)))
-        blocks, entries = locator.entries(numbers)
-        i, j, row, column = locator.cells(blocks, entries)
+    @stage
+    def order(first: tf.Tensor) -> tf.Tensor:
+        numbers = tf.minimum(schedule.positions(first), split.size - 1)
+        if seed is None:
+            return numbers
+        return Grid.of(split.size).permute(numbers, u32(derive_key(seed, Purpose.ORDER)))
+
+    @stage
+    def finish(first: tf.Tensor, entries: tf.Tensor, cells: Any) -> dict[str, tf.Tensor]:
+        blocks, rows, columns = cells
+        overhang = schedule.overhang(first)
+        users = coordinates.users(blocks, coordinates.rows.forward(rows, blocks))
+        items = coordinates.items(blocks, coordinates.columns.forward(columns, blocks))
         batch = {
-            "user_id": spread(coordinates.users(i, row), overhang, split.num_users),
-            "item_id": spread(coordinates.items(j, column), overhang, split.num_items),
+            "user_id": spread(users, overhang, split.num_users),
+            "item_id": spread(items, overhang, split.num_items),
             "weight": tf.cast(overhang < 0, tf.float32),
         }
         if ratings is not None:
             batch["rating"] = tf.where(overhang < 0, take(ratings, entries), 0.0)
         return batch
+
+    def compute(epoch: tf.Tensor, first: tf.Tensor) -> dict[str, tf.Tensor]:
+        blocks, ranks = stage(locator.ranks)(order(first))
+        entries = locator.entries(blocks, ranks)
+        return finish(first, entries, (blocks, locator.rows(entries), locator.columns(entries)))
 
     return schedule.dataset(compute)

@@ -58,6 +58,19 @@ class Schedule:
         part = self.host * self.parts_per_host + elements % self.parts_per_host
         return step // self.steps, step % self.steps * self.batch_size + part * self.size
 
+    def each_row(self, values: tf.Tensor) -> tf.Tensor:
+        """Repeats a [group, 1] tensor for each row of its elements."""
+        return tf.reshape(tf.broadcast_to(values, [values.shape[0], self.size]), [-1])
+
+    def positions(self, first: tf.Tensor) -> tf.Tensor:
+        """Returns the int64 position in its epoch of each row of some elements."""
+        return tf.reshape(first + tf.range(self.size, dtype=tf.int64), [-1])
+
+    def overhang(self, first: tf.Tensor) -> tf.Tensor:
+        """Returns how far each row is past the end of its epoch; negative for a real row."""
+        start = tf.cast(tf.maximum(first - self.rows, -self.size), tf.int32)
+        return tf.reshape(start + tf.range(self.size), [-1])
+
     def dataset(
         self,
         compute: Callable[[tf.Tensor, tf.Tensor], Any],
@@ -102,15 +115,7 @@ def parallel_map(dataset: tf.data.Dataset, function: Callable[..., Any]) -> tf.d
     return dataset.map(plain, num_parallel_calls=tf.data.AUTOTUNE, deterministic=True)
 
 
-def compiled(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Has XLA fuse a function's hundreds of integer ops into a few loops."""
-    return tf.function(function, jit_compile=True, autograph=False)
-
-
 def spread(ids: tf.Tensor, overhang: tf.Tensor, bound: int) -> tf.Tensor:
-    """Gives padding rows ids in turn, so that no row of an embedding gets hot.
-
-    `overhang` is how far each row is past the end, and negative for a real row.
-    """
+    """Gives padding rows ids in turn, so that no row of an embedding gets hot."""
     turn = tf.cast(overhang, tf.uint32) % min(bound, 2**31)
     return tf.where(overhang < 0, ids, tf.cast(turn, ids.dtype))

@@ -12,11 +12,12 @@ import tensorflow as tf
 from movielens_fractal.errors import Error, check_int, check_seed
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.randomness import MAX_RANGE, Purpose, derive_key
-from movielens_fractal.streams.arithmetic import Grid, hashes
-from movielens_fractal.streams.locator import Coordinates, Locator
+from movielens_fractal.streams.arithmetic import Grid, hashes, stage, u32
+from movielens_fractal.streams.coordinates import Coordinates
+from movielens_fractal.streams.locator import Locator
 from movielens_fractal.streams.membership import Membership
 from movielens_fractal.streams.negatives import Draws, Negatives
-from movielens_fractal.streams.schedule import Schedule, compiled, spread
+from movielens_fractal.streams.schedule import Schedule, spread
 
 
 def dataset(
@@ -39,32 +40,53 @@ def dataset(
     locator = Locator(coordinates)
     negatives = Negatives(coordinates, [Membership(coordinates)])
 
-    @compiled
-    def first_draw(epoch: tf.Tensor, first: tf.Tensor) -> Any:
-        position = first + tf.range(schedule.size, dtype=tf.int64)
-        epoch_key, overhang = hashes(key, epoch), position - total
+    @stage
+    def order(epoch: tf.Tensor, first: tf.Tensor) -> tuple[tf.Tensor, Draws]:
+        position, epoch_key = schedule.positions(first), schedule.each_row(hashes(key, epoch))
         rows = Grid.of(total).permute(tf.minimum(position, total - 1), epoch_key)
+        return rows, Draws.of(epoch_key, position)
+
+    @stage
+    def locate(rows: tf.Tensor) -> tuple[tf.Tensor, ...]:
         numbers = tf.truncatediv(rows, copies)
-        positive = tf.equal(numbers * copies, rows)
-        i, j, row, column = locator.cells(*locator.entries(numbers))
-        draws = Draws.of(epoch_key, position)
-        drawn = negatives.draw(i, row, draws)
-        items = coordinates.items(
-            tf.where(positive, j, drawn.j), tf.where(positive, column, drawn.column)
+        return *locator.ranks(numbers), tf.equal(numbers * copies, rows)
+
+    @stage
+    def own_columns(entries: tf.Tensor, positive: tf.Tensor) -> tf.Tensor:
+        return locator.columns(tf.where(positive, entries, u32(0)))  # spares the others a miss
+
+    @stage
+    def choose(
+        blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor, positive: tf.Tensor, draws: Draws
+    ) -> tuple[tf.Tensor, ...]:
+        drawn_blocks, drawn_columns = negatives.draw(blocks // train.n, draws)
+        return (
+            tf.where(positive, blocks, drawn_blocks),
+            coordinates.rows.forward(rows, blocks),
+            tf.where(positive, columns, drawn_columns),
         )
-        real = overhang < 0
-        outputs = (
-            spread(coordinates.users(i, row), overhang, train.num_users),
+
+    @stage
+    def finish(first: tf.Tensor, cells: Any, positive: tf.Tensor, suspects: tf.Tensor) -> Any:
+        blocks, rows, columns = cells
+        overhang = schedule.overhang(first)
+        items = coordinates.items(blocks, coordinates.columns.forward(columns, blocks))
+        return (
+            spread(coordinates.users(blocks, rows), overhang, train.num_users),
             spread(items, overhang, train.num_items),
-            tf.cast(positive & real, tf.float32),
-            tf.cast(real, tf.float32),
-            draws,
-            real & ~positive & negatives.suspect(drawn),
+            tf.cast(positive & (overhang < 0), tf.float32),
+            tf.cast(overhang < 0, tf.float32),
+            suspects & ~positive & (overhang < 0),
         )
-        return tf.nest.map_structure(lambda x: tf.reshape(x, [-1]), outputs)
 
     def compute(epoch: tf.Tensor, first: tf.Tensor) -> Any:
-        users, items, labels, weights, draws, suspects = first_draw(epoch, first)
+        rows, draws = order(epoch, first)
+        blocks, ranks, positive = locate(rows)
+        entries = locator.entries(blocks, ranks)
+        columns = own_columns(entries, positive)
+        cells = choose(blocks, locator.rows(entries), columns, positive, draws)
+        suspects = negatives.suspect(*cells)
+        users, items, labels, weights, suspects = finish(first, cells, positive, suspects)
         items = negatives.settle(users, items, draws, suspects)
         return {"user_id": users, "item_id": items}, labels, weights
 
