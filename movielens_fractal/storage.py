@@ -74,9 +74,14 @@ def write_text(path: epath.Path, text: str) -> None:
         local.write_text(text, encoding="utf-8")
 
 
-def spelled(size: float) -> str:
+def spelled(count: float) -> str:
     """Returns a number of bytes as people write it."""
-    return tqdm.tqdm.format_sizeof(size, "B")
+    return tqdm.tqdm.format_sizeof(count, "B")
+
+
+def size(path: epath.Path) -> int:
+    """Returns a file's length. The path layer's `stat` fails for an owner who has no name."""
+    return os.path.getsize(path) if is_local(path) else path.stat().length
 
 
 def blocks(path: epath.Path) -> Iterator[bytes]:

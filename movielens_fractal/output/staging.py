@@ -29,7 +29,7 @@ def receipt(folder: epath.Path, part: Part) -> Receipt | None:
     except (OSError, ValueError, TypeError):
         return None
     file = folder / part.name
-    return found if file.exists() and file.stat().length == found.bytes else None
+    return found if file.exists() and storage.size(file) == found.bytes else None
 
 
 def _receipt_path(folder: epath.Path, part: Part) -> epath.Path:

@@ -33,7 +33,7 @@ def locate(path: epath.Path) -> epath.Path:
         files = [file for level in ("*", "*/*") for file in path.glob(level) if not file.is_dir()]
         names = [file.relative_to(path).as_posix() for file in files]
         path = path / _choose(names, str(path), (*_SUFFIXES, ".zip"))
-    _check_size(path.stat().length, str(path))
+    _check_size(storage.size(path), str(path))
     return path
 
 

@@ -1,0 +1,109 @@
+"""Everything that a report shows, as one JSON value."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from movielens_fractal import kronecker, progress
+from movielens_fractal.config import IN_MEMORY, Config, to_json
+from movielens_fractal.errors import Error
+from movielens_fractal.expansion import plan as planning
+from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.expansion.rates import STEPS
+from movielens_fractal.report import measures, spectrum
+
+MAX_USERS, MAX_ITEMS = 30_000_000, 8_000_000  # there is a sum for each, and a vector for an item
+_POINTS = 200  # of a curve
+_BINS = np.linspace(-8, 8, 33)
+
+
+def gather(plan: Plan) -> dict[str, Any]:
+    train, rates = plan.splits["train"], plan.recipe.steps / STEPS
+    if train.num_users > MAX_USERS or train.num_items > MAX_ITEMS:
+        raise Error(
+            f"a report takes at most {MAX_USERS:,} users and {MAX_ITEMS:,} items, "
+            f"got {train.num_users:,} and {train.num_items:,}; report on a smaller shape"
+        )
+    if not train.size:
+        raise Error("train has no interactions; raise mean_keep_rate or use a larger source")
+    with progress.waiting("Working out the predictions"):
+        predicted = _curves(*kronecker.predict(rates, plan.source.train, spectrum.RANK))
+    return {
+        "config": to_json(plan.config),
+        "source_notes": plan.source.reading.notes,
+        "source": measured(_unexpanded(plan), "source"),
+        "reduced": _reduced(plan),
+        "keep_rates": rates.round(4).tolist(),
+        "expansion": measured(plan, "expansion") | measures.kronecker_energy(train),
+        "predicted": predicted,
+    }
+
+
+def measured(plan: Plan, name: str) -> dict[str, Any]:
+    train, test = plan.splits["train"], plan.splits["test"]
+    passes = spectrum.passes(train)
+    with progress.bar(f"Measuring the {name}", passes * train.size, "interactions") as bar:
+        found = spectrum.measure(train, bar.update)
+    with progress.waiting("Ranking held-out items"):
+        hit_rates = measures.hit_rates(train, test, found)
+    return {
+        "num_users": train.num_users,
+        "num_items": train.num_items,
+        "train_interactions": train.size,
+        "test_interactions": test.size,
+        "gini_users": measures.gini(found.row_sums),
+        "gini_items": measures.gini(found.column_sums),
+        "s2_over_s1": float(found.values[1] / found.values[0]) if len(found.values) > 1 else 0.0,
+        "svd_rank": len(found.values),
+        "svd_passes": passes,
+        **hit_rates,
+        **_curves(found.row_sums, found.column_sums, found.values),
+    }
+
+
+def _unexpanded(plan: Plan) -> Plan:
+    """Returns the source as an expansion of one whole block, so that it is measured alike."""
+    config = Config(1, 1, seed=plan.config.seed, shuffle="none")
+    recipe = dataclasses.replace(plan.recipe, config=config, steps=np.array([[STEPS]]))
+    return dataclasses.replace(plan, recipe=recipe)
+
+
+def _reduced(plan: Plan) -> dict[str, Any]:
+    config, source = plan.config, plan.source
+    if isinstance(config.reduced, str) and config.reduced == IN_MEMORY:
+        matrix = plan.recipe.steps / STEPS  # all that its recipe holds of it
+    else:
+        matrix = planning.reduced_matrix(config, source, plan.workspace)
+    u, values, vt = np.linalg.svd(matrix, full_matrices=False)
+    k = min(*matrix.shape, *source.train.shape, spectrum.RANK)
+    before = planning.triplets(source, k, plan.workspace)
+    vectors = {"left": (before.u, u[:, :k]), "right": (before.v, vt[:k].T)}
+    sizes = np.abs(matrix)
+    return {
+        **_curves(sizes.sum(axis=1), sizes.sum(axis=0), values[values > 1e-9 * values[0]]),
+        "vector_bin_edges": _BINS.tolist(),
+        "vector_entries": {
+            side: {"before": _histogram(first), "after": _histogram(second)}
+            for side, (first, second) in vectors.items()
+        },
+    }
+
+
+def _histogram(vectors: np.ndarray) -> list[float]:
+    """Returns the share of entries in each bin, in units of their root mean square."""
+    signs = np.where(vectors.sum(axis=0) < 0, -1, 1)
+    entries = np.clip(vectors * signs * np.sqrt(len(vectors)), _BINS[0], _BINS[-1])
+    return (np.histogram(entries, _BINS)[0] / entries.size).tolist()
+
+
+def _curves(rows: np.ndarray, columns: np.ndarray, values: np.ndarray) -> dict[str, Any]:
+    named = {"row_sums": rows, "column_sums": columns, "singular_values": values}
+    return {name: _ranked(numbers) for name, numbers in named.items()}
+
+
+def _ranked(numbers: np.ndarray) -> dict[str, list[float]]:
+    """Returns the positive numbers in descending order, at ranks spaced evenly on a log scale."""
+    ordered = np.sort(numbers[numbers > 0])[::-1]
+    ranks = np.unique(np.geomspace(1, len(ordered), _POINTS).round().astype(np.int64))
+    return {"rank": ranks.tolist(), "value": ordered[ranks - 1].tolist()}

@@ -1,0 +1,70 @@
+"""Single numbers that say how skewed, how learnable and how repetitive a data set is."""
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import NDArray
+
+from movielens_fractal import randomness
+from movielens_fractal.expansion import algorithm3_reduction
+from movielens_fractal.expansion.splits import Split
+from movielens_fractal.randomness import Purpose, derive_key
+from movielens_fractal.report.spectrum import Spectrum
+
+NEGATIVES = 999
+_EVALUATED_USERS = 10_000
+_ENERGY_INTERACTIONS = 10**7
+
+
+def gini(counts: np.ndarray) -> float:
+    """Returns 0 if all counts are equal, and nearly 1 if one holds everything."""
+    shares = np.cumsum(np.sort(counts)) / counts.sum()
+    return float(1 + (1 - 2 * shares.sum()) / len(counts))
+
+
+def hit_rates(train: Split, test: Split, spectrum: Spectrum) -> dict[str, float | None]:
+    """Returns HR@10 of most-popular and of the truncated SVD, by the rules of `ncf.hit_rate`."""
+    key = derive_key(0, Purpose.REPORT, 1)
+    hits = []
+    for user in randomness.sample(key, train.num_users, min(train.num_users, _EVALUATED_USERS)):
+        seen, held = train.rows(user, user + 1), test.rows(user, user + 1)
+        taken = np.append(seen.items, held.items)
+        if len(held.items) and len(taken) < train.num_items:
+            negatives = _negatives(derive_key(key, user), taken, train.num_items)
+            items = np.append(negatives, held.items[held.pick(0)])
+            taste = spectrum.vectors[seen.items].sum(axis=0)
+            scores = spectrum.column_sums[items], spectrum.vectors[items] @ taste
+            hits.append([np.count_nonzero(score[:-1] >= score[-1]) < 10 for score in scores])
+    popular, svd = np.mean(hits, axis=0).tolist() if hits else (None, None)
+    return {"hit_rate_popular": popular, "hit_rate_svd": svd, "evaluated_users": len(hits)}
+
+
+def _negatives(key: int, taken: np.ndarray, num_items: int) -> NDArray[np.int64]:
+    """Returns the distinct items among `NEGATIVES` uniform draws from those not taken."""
+    nth_free = np.unique(randomness.choices(key, np.arange(NEGATIVES), num_items - len(taken)))
+    free_before = np.sort(taken) - np.arange(len(taken))
+    return nth_free + np.searchsorted(free_before, nth_free, side="right")
+
+
+def kronecker_energy(split: Split) -> dict[str, float | None]:
+    """Returns the share of the squared norm that the nearest single Kronecker product holds.
+
+    That is the top squared singular value of the matrix with one row for each flattened block
+    (Van Loan and Pitsianis). A large split is measured on the same sampled rows of each block.
+    """
+    count = min(split.height, max(1, split.height * _ENERGY_INTERACTIONS // split.size))
+    sample = randomness.sample(derive_key(0, Purpose.REPORT, 2), split.height, count)
+    blocks, cells = [], []
+    for i in range(split.m):
+        first, last = split.block_row(i)
+        each = ((first + row, first + row + 1) for row in sample)
+        for span in split.chunks(first, last) if count == split.height else each:
+            rows = split.rows(*span)
+            j, columns = np.divmod(rows.items, split.width)
+            blocks.append(i * split.n + j)
+            cells.append(np.repeat(rows.users - first, rows.sizes) * split.width + columns)
+    places = [np.unique(np.concatenate(x), return_inverse=True)[1] for x in (blocks, cells)]
+    energy = None
+    if size := len(places[0]):
+        flattened = scipy.sparse.csr_array((np.ones(size), places))
+        energy = float(algorithm3_reduction.leading_triplets(flattened, 1).s[0] ** 2 / size)
+    return {"kronecker_energy": energy, "kronecker_energy_row_share": count / split.height}

@@ -1,0 +1,104 @@
+"""The report as one HTML page that needs no other file."""
+
+import base64
+import html
+import pathlib
+from typing import Any
+
+from movielens_fractal.report import figures
+from movielens_fractal.report.measures import NEGATIVES
+
+_SHUFFLES = {
+    "uniform": "Each user here is a sum of unrelated source users, so the sums are flatter than predicted.",
+    "similar": "Each user here is a sum of similar source users, so the sums stay near the prediction.",
+    "none": "With no shuffle, the predicted sums are the expected values of the measured ones.",
+}
+
+
+def render(facts: dict[str, Any]) -> str:
+    config, source, expansion = facts["config"], facts["source"], facts["expansion"]
+    name = pathlib.PurePath(config["source"]).name
+    title = html.escape(f"{config['rows']}x{config['cols']} expansion of {name}")
+    settings = ", ".join(f"{key}={value}" for key, value in config.items() if value is not None)
+    style = pathlib.Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
+    notes = "".join(
+        f'<p class="note">{html.escape(x)}</p>' for x in (settings, *facts["source_notes"])
+    )
+    sizes = [
+        ("num_users", "Users", ""),
+        ("num_items", "Items", ""),
+        ("train_interactions", "Train interactions", ""),
+        ("test_interactions", "Test interactions", ""),
+    ]
+    return f"""<!doctype html>
+<html lang="en">
+<meta charset="utf-8">
+<meta name="viewport" content="width=device-width, initial-scale=1">
+<title>{title}</title>
+<style>{style}</style>
+<main>
+<h1>{title}</h1>
+{notes}
+<h2>Size</h2>
+{_table(sizes, ",", source, expansion)}
+<h2>Measures</h2>
+{_table(_measures(source, expansion), ".3f", source, expansion)}
+<h2>The expansion</h2>
+<p>Measured on the generated train data, beside what Proposition 1 and Theorem 1 predict for the
+plain Kronecker product of the keep rates and the source. {_SHUFFLES[config["shuffle"]]}</p>
+<p class="note">The sums are exact, and zeros are left out. The singular values are approximate: a
+randomized SVD in {expansion["svd_passes"]} passes, which underestimates the later ones.</p>
+{_image(figures.ranked(expansion, facts["predicted"]), "Ranked statistics of the expansion")}
+<h2>The source</h2>
+<p>Train, measured in the same way, with {source["svd_passes"]} passes.</p>
+{_image(figures.ranked(source), "Ranked statistics of the source")}
+<h2>The reduced matrix</h2>
+<p>Exact. The sums are of absolute values, as the keep rates are.</p>
+{_image(figures.ranked(facts["reduced"]), "Ranked statistics of the reduced matrix")}
+<p>The entries of the leading singular vectors, before and after reduction. The outer bins also
+hold all that lies beyond them.</p>
+{_image(figures.vector_entries(facts["reduced"]), "Histograms of singular vector entries")}
+<h2>Keep rates</h2>
+{_image(figures.keep_rates(facts["keep_rates"]), "Heat map of the keep rates")}
+<p class="note">Method: Belletti et al., Scaling Up Collaborative Filtering Data Sets through
+Randomized Fractal Expansions, 2019.</p>
+</main>
+</html>
+"""
+
+
+def _measures(source: dict[str, Any], expansion: dict[str, Any]) -> list[tuple[str, str, str]]:
+    share = expansion["kronecker_energy_row_share"]
+    rows = "Exact." if share == 1 else f"Sampled: {share:.1%} of each block's rows."
+    users = f"{source['evaluated_users']:,} and {expansion['evaluated_users']:,} users"
+    return [
+        ("gini_users", "Gini coefficient of users", "Exact. 0 means that all are equally active."),
+        ("gini_items", "Gini coefficient of items", "Exact."),
+        ("s2_over_s1", "Second singular value over the first", "Approximate."),
+        (
+            "hit_rate_popular",
+            "HR@10 of most-popular",
+            f"Sampled: {users}, {NEGATIVES} negatives each.",
+        ),
+        ("hit_rate_svd", f"HR@10 of a rank-{expansion['svd_rank']} SVD", "The same sample."),
+        (
+            "kronecker_energy",
+            "Energy in the best single Kronecker product",
+            f"{rows} Lower is less repetitive.",
+        ),
+    ]
+
+
+def _table(rows: list[tuple[str, str, str]], spec: str, *columns: dict[str, Any]) -> str:
+    lines = []
+    for key, label, note in rows:
+        cells = ("" if column.get(key) is None else format(column[key], spec) for column in columns)
+        numbers = "".join(f"<td>{cell}</td>" for cell in cells)
+        lines.append(f"<tr><th>{label}<small>{note}</small></th>{numbers}</tr>")
+    head = "<thead><tr><th></th><th>Source</th><th>Expansion</th></tr></thead>"
+    return f"<table>{head}<tbody>{''.join(lines)}</tbody></table>"
+
+
+def _image(svg: str, description: str) -> str:
+    encoded = base64.b64encode(svg.encode()).decode()
+    return f'<img alt="{description}" src="data:image/svg+xml;base64,{encoded}">'
