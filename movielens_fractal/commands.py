@@ -137,8 +137,8 @@ def _overrides(arguments: Namespace) -> dict[str, Any]:
 
 
 def _open(config: Any, arguments: Namespace) -> Plan:
-    folders = (vars(arguments).get(name) for name in ("data_dir", "manual_dir"))
-    return api.open_plan(config, *folders, overrides=_overrides(arguments))
+    given = vars(arguments).get
+    return api.open_plan(config, given("data_dir"), given("manual_dir"), _overrides(arguments))
 
 
 def _builder(name: str, arguments: Namespace) -> Any:

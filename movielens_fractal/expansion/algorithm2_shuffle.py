@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from movielens_fractal import randomness
 from movielens_fractal.randomness import GOLDEN, Integer, absorb, inline, kernel, permute, unpermute
 
-SIMILAR_GROUP_BITS = 4
+SIMILAR_GROUP_BITS = 3
 
 
 class Axis(NamedTuple):

@@ -18,7 +18,9 @@ Dense = NDArray[np.float64]
 RANK = 16
 SWEEPS = 6
 _POWER_STEPS = 12
-_DEGREE_WEIGHT = 1.0
+# Tuned on ml-latest-small and MovieTweetings. The first direction is little more than the degree,
+# and at full weight it would leave few halvings for taste.
+_FIRST_WEIGHT, _DEGREE_WEIGHT = 0.4, 0.3
 
 
 def lines(train: scipy.sparse.csr_array) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
@@ -35,9 +37,7 @@ def lines(train: scipy.sparse.csr_array) -> tuple[NDArray[np.int32], NDArray[np.
 
 
 def _line(embedding: Dense, matrix: scipy.sparse.csr_array) -> NDArray[np.int32]:
-    return _halve(
-        _features(embedding, np.diff(matrix.indptr), _DEGREE_WEIGHT), 1 << SIMILAR_GROUP_BITS
-    )
+    return _halve(_features(embedding, np.diff(matrix.indptr)), 1 << SIMILAR_GROUP_BITS)
 
 
 def _times(matrix: scipy.sparse.csr_array, vectors: Dense) -> Dense:
@@ -76,11 +76,16 @@ def _orthonormal(vectors: Dense) -> Dense:
 
 
 @kernel
-def _features(embedding: Dense, degrees: np.ndarray, weight: float) -> Dense:
-    points = np.zeros((len(embedding), embedding.shape[1] + 1))
+def _features(embedding: Dense, degrees: np.ndarray) -> Dense:
+    """Stretches the strong directions of an embedding, and adds one for the degree."""
+    directions = embedding.T.copy()
+    strengths = np.array([np.sqrt(_dot(direction, direction)) for direction in directions])
+    weights = np.sqrt(strengths / (strengths[1] if strengths[1] else 1.0))
+    weights[0] *= _FIRST_WEIGHT
+    points = np.zeros((len(embedding), len(weights) + 1))
     for t in range(len(points)):
-        points[t, :-1] = embedding[t]
-        points[t, -1] = weight * np.sqrt(degrees[t])
+        points[t, :-1] = embedding[t] * weights
+        points[t, -1] = _DEGREE_WEIGHT * np.sqrt(degrees[t])
     return points
 
 

@@ -16,7 +16,7 @@ from movielens_fractal.errors import Error
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.output import containers
-from movielens_fractal.output.job import Job, Part, Piece, Tally
+from movielens_fractal.output.job import Columns, Job, Part, Piece, Tally
 
 Int64s = NDArray[np.int64]
 
@@ -59,7 +59,11 @@ def job(plan: Plan) -> Job:
     def user_piece(kind: str, start: int, stop: int) -> Piece:
         roster, numbers = numbered(start // train.height)
         pairs = np.column_stack([numbers, roster.positives])
-        values = {"test": pairs, "ratings_test": roster.ratings, "users": np.arange(start, stop)}
+        values: Columns = {
+            "test": pairs,
+            "ratings_test": roster.ratings,
+            "users": np.arange(start, stop),
+        }
         return _piece(values[kind][numbers >= 0])
 
     parts = []

@@ -9,7 +9,7 @@ from movielens_fractal.errors import check_choice, check_int
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.output import containers, tfrecord
-from movielens_fractal.output.job import Container, Job, Part, Piece, Tally
+from movielens_fractal.output.job import Columns, Container, Job, Part, Piece, Tally
 
 MAX_SHARDS = 99_999  # TFDS numbers them with five digits
 CONTAINERS: dict[str, Container] = {
@@ -69,5 +69,5 @@ def _piece(split: Split, framed: bool, start: int, stop: int) -> Piece:
     rows = split.rows(start, stop)
     ratings = None if rows.ratings is None else rows.ratings.view(np.uint32)
     content, sizes = tfrecord.serialize(start, rows.indptr, rows.items, ratings, framed)
-    columns = {"bytes": content} if framed else {"bytes": content, "sizes": sizes}
+    columns: Columns = {"bytes": content} if framed else {"bytes": content, "sizes": sizes}
     return Piece(columns, Tally(stop - start, len(rows.items)))

@@ -125,7 +125,7 @@ def serialize(
         payloads[k], bodies[k] = payload, body
         sizes[k] = _field_size(body) + framed * (_HEAD + _TAIL)
 
-    out, at = np.empty(sizes.sum(), np.uint8), np.int64(0)
+    out, at = np.empty(sizes.sum(), np.uint8), int(np.int64(0))
     for k in range(count):
         if framed:
             at = _put_fixed(out, at, _field_size(bodies[k]), 8)

@@ -48,8 +48,8 @@ def _negatives(key: int, taken: np.ndarray, num_items: int) -> NDArray[np.int64]
 def kronecker_energy(split: Split) -> dict[str, float | None]:
     """Returns the share of the squared norm that the nearest single Kronecker product holds.
 
-    That is the top squared singular value of the matrix with one row for each flattened block
-    (Van Loan and Pitsianis). A large split is measured on the same sampled rows of each block.
+    That is the top squared singular value of the matrix with one row for each flattened block.
+    A large split is measured on the same sampled rows of each block.
     """
     count = min(split.height, max(1, split.height * _ENERGY_INTERACTIONS // split.size))
     sample = randomness.sample(derive_key(0, Purpose.REPORT, 2), split.height, count)

@@ -9,8 +9,8 @@ from movielens_fractal.report import figures
 from movielens_fractal.report.measures import NEGATIVES
 
 _SHUFFLES = {
-    "uniform": "Each user here is a sum of unrelated source users, so the sums are flatter than predicted.",
-    "similar": "Each user here is a sum of similar source users, so the sums stay near the prediction.",
+    "uniform": "Each user is a sum of unrelated source users, so sums are flatter than predicted.",
+    "similar": "Each user is a sum of similar source users, so sums stay near the prediction.",
     "none": "With no shuffle, the predicted sums are the expected values of the measured ones.",
 }
 

@@ -48,7 +48,7 @@ def split(events: Events, min_rating: float | None, label: str) -> cache.Arrays:
     """
     dropped = events.reading.dropped
     width = len(events.items.names)
-    rows = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
+    rows: cache.Arrays = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
     if events.ratings is not None:
         rows["ratings"] = events.ratings
     if events.times is not None:

@@ -55,7 +55,7 @@ def generate(name: str) -> Events:
     degrees, weights = _scattered(outline.degrees, keys[0]), _scattered(outline.weights, keys[1])
     items, times = _draw(degrees, np.cumsum(weights), outline.tastes, keys[2])
     users = np.repeat(np.arange(len(degrees), dtype=np.int32), degrees)
-    stars = (np.searchsorted(_STARS, np.arange(100), side="right") + 1).astype(np.float32) / 2
+    stars = ((np.searchsorted(_STARS, np.arange(100), side="right") + 1) / 2).astype(np.float32)
     return Events(
         users=Ids(users, np.arange(1, len(degrees) + 1)),
         items=Ids(items, np.arange(1, len(weights) + 1)),

@@ -83,6 +83,6 @@ def _bloom_filter(
             column = columns[index]
             h, bits = randomness.absorb(column, rows[row]), 0
             for field in _BIT_FIELDS:
-                bits |= 1 << ((h >> field) & 31)
+                bits |= 1 << ((int(h) >> field) & 31)
             words[starts[column] + randomness.below(h, starts[column + 1] - starts[column])] |= bits
     return starts, words
