@@ -52,8 +52,8 @@ def _masked_crc(data: Bytes) -> int:
 def _varint_size(value: Integer) -> int:
     size = 1
     for bits in range(7, 63, 7):
-        size += value >= 1 << bits
-    return int(size)
+        size += int(value >= 1 << bits)
+    return size
 
 
 @inline

@@ -1,0 +1,16 @@
+"""Builds a config with TFDS, reads its records, and goes from there to NCF batches."""
+
+import sys
+
+import tensorflow_datasets as tfds
+
+import movielens_fractal as mf
+
+config = sys.argv[1] if len(sys.argv) > 1 else "demo"
+train, info = tfds.load(f"movielens_fractal/{config}", split="train", with_info=True)
+print(f"{info.metadata['num_users']:,} users and {info.metadata['num_items']:,} items")
+for record in tfds.as_numpy(train.take(3)):
+    print(f"user {record['user_id']} has {len(record['item_ids'])} items")
+
+ids, label, weight = next(iter(mf.ncf.train_dataset(info, batch_size=8)))
+print(f"a batch: users {ids['user_id']}, items {ids['item_id']}, labels {label}")

@@ -1,0 +1,177 @@
+"""Trains NeuMF on the stream, and compares it with recommending the most popular items.
+
+python examples/train_ncf.py                                   # a few minutes on two cores
+python examples/train_ncf.py 16x32 --mlperf --strategy tpu --checkpoints gs://BUCKET/ncf
+"""
+
+import argparse
+import time
+from collections.abc import Callable
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+import movielens_fractal as mf
+
+MLPERF = {"factors": 64, "layers": [256, 256, 128, 64], "batch_size": 65536, "learning_rate": 2e-4}
+STEPS_PER_CALL = 32  # a TPU would wait for Python after every step
+EVAL_USERS_PER_REPLICA = 128
+
+
+def parse_flags() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("config", nargs="?", default="4x16_small")
+    parser.add_argument("--strategy", choices=("cpu", "mirrored", "tpu"), default="cpu")
+    parser.add_argument("--tpu", default="local", help="the name of a TPU pod")
+    parser.add_argument("--checkpoints", metavar="DIR", help="save here, and resume from here")
+    parser.add_argument("--mlperf", action="store_true", help=f"default to {MLPERF}")
+    parser.add_argument("--epochs", type=float, default=5)
+    parser.add_argument("--factors", type=int, default=32)
+    parser.add_argument("--layers", type=int, nargs="+", default=[16, 16, 8])
+    parser.add_argument("--batch-size", type=int, default=32768)
+    parser.add_argument("--learning-rate", type=float, default=0.005)
+    parser.add_argument("--save-every", type=int, default=10_000, metavar="STEPS")
+    parser.add_argument("--seed", type=int, default=0)
+    if parser.parse_args().mlperf:
+        parser.set_defaults(**MLPERF)
+    return parser.parse_args()
+
+
+def make_strategy(flags: argparse.Namespace) -> tf.distribute.Strategy:
+    if flags.strategy == "tpu":
+        resolver = tf.distribute.cluster_resolver.TPUClusterResolver(flags.tpu)
+        tf.config.experimental_connect_to_cluster(resolver)
+        tf.tpu.experimental.initialize_tpu_system(resolver)
+        return tf.distribute.TPUStrategy(resolver)
+    if flags.strategy == "mirrored":
+        devices = tf.config.list_logical_devices("GPU") or tf.config.list_logical_devices("CPU")
+        return tf.distribute.MirroredStrategy(devices)
+    return tf.distribute.OneDeviceStrategy("CPU")
+
+
+class NeuMF(keras.Model):
+    """Matrix factorization beside a multilayer perceptron. It maps ids of any shape to logits."""
+
+    def __init__(self, num_users: int, num_items: int, factors: int, layers: list[int]) -> None:
+        super().__init__()
+        self.factors = factors
+        small = keras.initializers.RandomNormal(stddev=0.01)
+        # One table holds both halves' vectors, so that an id is looked up once.
+        self.users = keras.layers.Embedding(num_users, factors + layers[0] // 2, small)
+        self.items = keras.layers.Embedding(num_items, factors + layers[0] // 2, small)
+        self.hidden = [keras.layers.Dense(width, "relu") for width in layers[1:]]
+        self.logit = keras.layers.Dense(1)
+
+    def call(self, ids: dict[str, tf.Tensor]) -> tf.Tensor:
+        users, items, k = self.users(ids["user_id"]), self.items(ids["item_id"]), self.factors
+        deep = tf.concat([users[..., k:], items[..., k:]], -1)
+        for layer in self.hidden:
+            deep = layer(deep)
+        return self.logit(tf.concat([users[..., :k] * items[..., :k], deep], -1))[..., 0]
+
+
+def make_trainer(
+    strategy: tf.distribute.Strategy, model: NeuMF, optimizer: keras.Optimizer, batch_size: int
+) -> Callable[[Any, tf.Tensor], None]:
+    @tf.function(jit_compile=True)
+    def gradients(ids: dict[str, tf.Tensor], label: tf.Tensor, weight: tf.Tensor) -> Any:
+        with tf.GradientTape() as tape:
+            losses = tf.nn.sigmoid_cross_entropy_with_logits(label, model(ids))
+            loss = tf.reduce_sum(weight * losses) / batch_size
+        return [tf.convert_to_tensor(x) for x in tape.gradient(loss, model.trainable_variables)]
+
+    def step(*batch: Any) -> None:
+        optimizer.apply(gradients(*batch), model.trainable_variables)
+
+    if isinstance(strategy, tf.distribute.OneDeviceStrategy):  # a TPU does this by itself, and
+        step = tf.function(step, jit_compile=True)  # XLA cannot sum across mirrored replicas
+
+    @tf.function
+    def train(batches: Any, steps: tf.Tensor) -> None:
+        for _ in tf.range(steps):
+            strategy.run(step, next(batches))
+
+    return train
+
+
+def make_evaluator(
+    strategy: tf.distribute.Strategy, batches: Any, score: Callable[..., tf.Tensor]
+) -> Callable[[], str]:
+    def step(ids: dict[str, tf.Tensor], _: tf.Tensor, weight: tf.Tensor) -> tf.Tensor:
+        scores, items = score(ids), ids["item_id"]
+        metrics = mf.ncf.hit_rate(scores, items), mf.ncf.ndcg(scores, items), 1.0
+        return tf.stack([tf.reduce_sum(x * weight[:, -1]) for x in metrics])
+
+    @tf.function
+    def sums(batch: Any) -> tf.Tensor:
+        return strategy.reduce("SUM", strategy.run(step, batch), axis=None)
+
+    def evaluate() -> str:
+        hits, gain, users = sum(sums(batch).numpy().astype(float) for batch in batches)
+        return f"HR@10 {hits / users:.4f}  NDCG@10 {gain / users:.4f}"
+
+    return evaluate
+
+
+def popularity(data: mf.Expansion) -> tf.Tensor:
+    counts = np.zeros(data.num_items, np.float32)
+    for start in range(0, data.num_users, 10_000):
+        items = data.users(start, min(start + 10_000, data.num_users)).indices
+        counts += np.bincount(items, minlength=data.num_items)
+    return tf.constant(counts)
+
+
+def main() -> None:
+    flags = parse_flags()
+    strategy = make_strategy(flags)
+    keras.utils.set_random_seed(flags.seed)
+    data = mf.expand(flags.config)
+    with strategy.scope():
+        model = NeuMF(data.num_users, data.num_items, flags.factors, flags.layers)
+        model({"user_id": tf.zeros(1, tf.int32), "item_id": tf.zeros(1, tf.int32)})
+        optimizer = keras.optimizers.Adam(flags.learning_rate)
+        optimizer.build(model.trainable_variables)
+
+    # The step count is all the state that the stream has.
+    checkpoint, manager = tf.train.Checkpoint(model=model, optimizer=optimizer), None
+    if flags.checkpoints:
+        manager = tf.train.CheckpointManager(checkpoint, flags.checkpoints, max_to_keep=2)
+        manager.restore_or_initialize()
+    step = int(optimizer.iterations.numpy())
+    training = strategy.distribute_datasets_from_function(
+        lambda context: mf.ncf.train_dataset(
+            data, flags.batch_size, 4, flags.seed, None, start_step=step, input_context=context
+        )
+    )
+    users_per_batch = EVAL_USERS_PER_REPLICA * strategy.num_replicas_in_sync
+    evaluation = strategy.distribute_datasets_from_function(
+        lambda context: mf.ncf.eval_dataset(data, users_per_batch, input_context=context)
+    )
+
+    counts = popularity(data)
+    baseline = make_evaluator(strategy, evaluation, lambda ids: tf.gather(counts, ids["item_id"]))
+    print(f"{data}\nmost popular: {baseline()}", flush=True)
+    print(f"starting at step {step:,} on {strategy.num_replicas_in_sync} replica(s)", flush=True)
+
+    train, batches = make_trainer(strategy, model, optimizer, flags.batch_size), iter(training)
+    evaluate = make_evaluator(strategy, evaluation, model)
+    epoch = -(-5 * data.num_interactions() // flags.batch_size)
+    last, started = round(flags.epochs * epoch), time.monotonic()
+    while step < last:
+        stops = [STEPS_PER_CALL, last - step, *(n - step % n for n in (epoch, flags.save_every))]
+        train(batches, tf.constant(min(stops)))
+        step += min(stops)
+        ended = step % epoch == 0 or step == last
+        if manager and (ended or step % flags.save_every == 0):
+            manager.save(step)
+        if ended:
+            seconds = time.monotonic() - started
+            print(f"epoch {step / epoch:.4g} at {seconds:.0f} s: {evaluate()}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,66 @@
+import os
+import pathlib
+
+os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+
+import hypothesis
+import pytest
+
+import movielens_fractal as mf
+from tests import support
+
+hypothesis.settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    database=None,
+    suppress_health_check=list(hypothesis.HealthCheck),
+)
+hypothesis.settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def shared_data_dir(tmp_path_factory):
+    """Keeps the tests, and the processes that they start, out of the user's data directory."""
+    folder = tmp_path_factory.mktemp("tensorflow_datasets")
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("TFDS_DATA_DIR", str(folder))
+        patch.setenv("MOVIELENS_FRACTAL_MIRROR", "http://127.0.0.1:0")  # no test may download
+        patch.setenv("NO_PROXY", "127.0.0.1,localhost")
+        patch.setenv("no_proxy", "127.0.0.1,localhost")
+        yield folder
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    folder = os.environ.get("MOVIELENS_FRACTAL_TEST_DATA")
+    if not folder:
+        pytest.skip("MOVIELENS_FRACTAL_TEST_DATA does not name a folder of real data")
+    return pathlib.Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def archive(real_data):
+    return real_data / "ml-latest-small" / "ml-latest-small.zip"
+
+
+@pytest.fixture(scope="session")
+def movietweetings(real_data):
+    return real_data / "movietweetings-100k" / "ratings.dat"
+
+
+@pytest.fixture(scope="session")
+def tiny_csv(tmp_path_factory):
+    path = tmp_path_factory.mktemp("tiny") / "ratings.csv"
+    support.ratings().to_csv(path, index=False)
+    return path
+
+
+@pytest.fixture(scope="session", params=["uniform", "similar", "none"])
+def each_shuffle(request, tiny_csv):
+    return mf.expand("3x4", source=tiny_csv, shuffle=request.param, **support.TINY)
+
+
+@pytest.fixture(scope="session")
+def tiny(tiny_csv):
+    return mf.expand("3x4", source=tiny_csv, **support.TINY)

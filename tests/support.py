@@ -1,0 +1,75 @@
+"""Small inputs, and ways to look at outputs, that many tests share."""
+
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+
+from movielens_fractal import cli
+
+SPLITS = ("train", "test")
+TINY = {"seed": 7, "mean_keep_rate": 0.3, "with_ratings": True}
+TINY_FLAGS = ("--seed", "7", "--mean-keep-rate", "0.3", "--with-ratings")
+
+
+def ratings(users=45, items=37, density=0.3, seed=0):
+    """Returns a table in MovieLens' layout, with skewed degrees and tied timestamps."""
+    rng = np.random.RandomState(seed)  # the one generator whose stream NumPy never changes
+    chance = density * np.outer(np.linspace(0.4, 1.8, users), np.linspace(1.8, 0.4, items))
+    rows, columns = np.nonzero(rng.rand(users, items) < chance)
+    return pd.DataFrame(
+        {
+            "userId": 3 * rows + 1,
+            "movieId": 7 * columns + 2,
+            "rating": rng.randint(0, 11, len(rows)) / 2,
+            "timestamp": 1_500_000_000 + 86_400 * rng.randint(0, 9, len(rows)),
+        }
+    )
+
+
+def dense(data, split="train"):
+    """Returns a whole split as a dense array of booleans."""
+    rows = data.users(0, data.num_users, split)
+    rows.data[:] = 1
+    return rows.toarray() > 0
+
+
+def lists(data, split="train"):
+    """Returns each user's items, in their order."""
+    rows = data.users(0, data.num_users, split)
+    return [items.tolist() for items in np.split(rows.indices, rows.indptr[1:-1])]
+
+
+def records(dataset):
+    """Returns the records of a tf.data data set or of a data source as plain lists."""
+    found = dataset.as_numpy_iterator() if hasattr(dataset, "as_numpy_iterator") else dataset
+    return [{name: np.asarray(x).tolist() for name, x in record.items()} for record in found]
+
+
+def expected_records(data, split="train"):
+    rows = data.users(0, data.num_users, split)
+    found = [{"user_id": user, "item_ids": items} for user, items in enumerate(lists(data, split))]
+    if data.config.with_ratings:
+        for record, values in zip(found, np.split(rows.data, rows.indptr[1:-1]), strict=True):
+            record["ratings"] = values.tolist()
+    return found
+
+
+def command(*arguments):
+    """Runs `movielens-fractal` in this process, and returns its exit status."""
+    return cli.main([str(argument) for argument in arguments])
+
+
+def run(*arguments, **options):
+    """Runs Python in another process, and returns the result if it ended well."""
+    words = [sys.executable, *map(str, arguments)]
+    result = subprocess.run(words, capture_output=True, text=True, timeout=600, **options)
+    assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
+    return result
+
+
+def files(folder):
+    """Returns the content of every visible file in a folder."""
+    found = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*")}
+    return {n: path.read_bytes() for n, path in found.items() if path.is_file() and n[0] != "."}

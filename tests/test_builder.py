@@ -1,0 +1,225 @@
+"""The TFDS builder, through TFDS's own functions and command."""
+
+import json
+import pathlib
+
+import numpy as np
+import pytest
+import tensorflow as tf
+import tensorflow_datasets as tfds
+
+import movielens_fractal as mf
+from tests import support
+from tests.support import SPLITS, expected_records, records
+
+TFDS_COMMAND = ("-m", "tensorflow_datasets.scripts.cli.main", "build")
+
+
+def built(data, folder, file_format=None, **settings):
+    builder = tfds.builder("movielens_fractal", config=data.config, data_dir=folder)
+    settings = tfds.download.DownloadConfig(**settings)
+    builder.download_and_prepare(download_config=settings, file_format=file_format)
+    return builder
+
+
+@pytest.fixture(scope="module")
+def builder(tiny, tmp_path_factory):
+    return built(tiny, tmp_path_factory.mktemp("built"), num_shards=7)
+
+
+@pytest.mark.parametrize("split", SPLITS)
+def test_records_are_those_of_the_stream(tiny, builder, split):
+    dataset = builder.as_dataset(split)
+    assert records(dataset) == expected_records(tiny, split)
+    assert dataset.cardinality() == tiny.num_users
+    assert dataset.element_spec == tiny.as_dataset(split).element_spec
+
+
+def test_one_line_load(tmp_path):
+    test = tfds.load("movielens_fractal/demo", split="test", data_dir=tmp_path)
+    assert records(test) == expected_records(mf.expand("demo"), "test")
+
+
+@pytest.mark.parametrize("shards", [1, 12])
+def test_shard_count_changes_no_byte(tiny, builder, tmp_path, shards):
+    def content(builder):
+        return [path.read_bytes() for path in sorted(builder.data_path.glob("*-train.*"))]
+
+    other = content(built(tiny, tmp_path, num_shards=shards))
+    assert len(other) == shards
+    assert b"".join(other) == b"".join(content(builder))
+
+
+def test_info(tiny, builder):
+    info = tfds.builder_from_directory(builder.data_dir).info
+    assert dict(info.metadata) == {
+        "num_users": tiny.num_users,
+        "num_items": tiny.num_items,
+        "num_interactions": {split: tiny.num_interactions(split) for split in SPLITS},
+        "recipe": tiny.recipe,
+    }
+    assert "Belletti" in info.citation
+    assert "Harper" in info.citation
+    assert "Kronecker" in info.description
+    assert "GroupLens" in tfds.builder("movielens_fractal").info.redistribution_info.license
+
+
+def test_slices_and_shuffled_files(tiny, builder):
+    expected = expected_records(tiny)
+    assert records(builder.as_dataset("train[10:50]")) == expected[10:50]
+    parts = [records(builder.as_dataset(part)) for part in tfds.even_splits("train", 4)]
+    assert [record for part in parts for record in part] == expected
+    seeded = tfds.ReadConfig(shuffle_seed=1)
+    mixed = records(builder.as_dataset("train", shuffle_files=True, read_config=seeded))
+    assert mixed != expected
+    assert sorted(mixed, key=lambda record: record["user_id"]) == expected
+    assert records(builder.as_dataset("train", read_config=seeded)) == expected
+
+
+@pytest.mark.parametrize("file_format", ["array_record", "parquet"])
+def test_random_access_formats(tiny, tmp_path, file_format):
+    builder = built(tiny, tmp_path, file_format, num_shards=3)
+    source = builder.as_data_source("train")
+    assert records(source[k] for k in range(len(source))) == expected_records(tiny)
+    assert support.command("verify", builder.data_dir) == 0
+
+
+def test_any_shape_is_a_config(tiny_csv, tmp_path):
+    assert tfds.builder("movielens_fractal/5x9", data_dir=tmp_path).data_dir.endswith("5x9/1.0.0")
+    options = {"source": str(tiny_csv), "seed": 3}
+    train = tfds.load(
+        "movielens_fractal/5x9", split="train", data_dir=tmp_path, builder_kwargs=options
+    )
+    assert records(train) == expected_records(mf.expand("5x9", **options))
+    with pytest.raises(mf.Error, match="Did you mean 'demo'"):
+        tfds.builder("movielens_fractal", config="dem", data_dir=tmp_path)
+
+
+def test_different_configs_and_sources_never_share_a_folder(tmp_path):
+    def folder(**changes):
+        return tfds.builder(
+            "movielens_fractal/2x2", data_dir=tmp_path, **{"source": path, **changes}
+        ).data_dir
+
+    path = tmp_path / "ratings.csv"
+    support.ratings().to_csv(path)
+    changes = [{}, {"seed": 1}, {"shuffle": "none"}, {"min_rating": 1}, {"with_ratings": True}]
+    changes += [{"reduced": [[1, x]]} for x in (2, 3)]
+    changes += [{"source": support.ratings(seed=seed)} for seed in (1, 2)]
+    folders = [folder(**change) for change in changes]
+    assert folder() == folders[0]
+    support.ratings(seed=1).to_csv(path)
+    assert len({*folders, folder()}) == len(changes) + 1
+
+
+def test_a_custom_folder_keeps_its_name(tmp_path):
+    """Builds are found by this name, so it is part of the format."""
+    assert (
+        tfds.builder("movielens_fractal/demo", seed=1, data_dir=tmp_path).builder_config.name
+        == "4x8_5471cc084385fc36"
+    )
+
+
+def test_a_users_own_reduced_matrix_and_table(tmp_path):
+    data = mf.expand(source=support.ratings(), reduced=[[1, 0], [2, 3]])
+    builder = built(data, tmp_path)
+    assert records(builder.as_dataset("train")) == expected_records(data)
+    assert support.lists(mf.expand(builder)) == support.lists(data)
+
+
+def test_the_ncf_stream_from_a_builder_or_its_info(tiny, builder):
+    stored = tfds.builder_from_directory(builder.data_dir)
+    for origin in (builder, builder.info, stored, stored.info, builder.data_dir):
+        assert mf.expand(origin).recipe == tiny.recipe
+    batches = [
+        tf.nest.flatten(next(iter(mf.ncf.train_dataset(x, 64)))) for x in (tiny, stored.info)
+    ]
+    np.testing.assert_array_equal(*batches)
+    assert mf.expand(tfds.builder("movielens_fractal/demo").info).num_users == 4000
+
+
+def test_loads_without_the_package(tiny, builder):
+    script = f"""
+import json, sys
+sys.modules["movielens_fractal"] = None
+import tensorflow_datasets as tfds
+name = "movielens_fractal/{builder.builder_config.name}"
+train, info = tfds.load(name, split="train", data_dir=sys.argv[1], with_info=True)
+print(json.dumps([info.metadata["num_items"], [x["item_ids"].numpy().tolist() for x in train]]))
+"""
+    printed = support.run("-c", script, builder.data_dir_root).stdout
+    assert json.loads(printed) == [tiny.num_items, support.lists(tiny)]
+
+
+def test_tfds_build_by_name_and_by_folder(archive, tmp_path):
+    common = ("--data_dir", tmp_path, "--manual_dir", archive.parent)
+    folder = tmp_path / "movielens_fractal" / "4x16_small" / "1.0.0"
+    by_name = ("movielens_fractal/4x16_small", "--imports=movielens_fractal")
+    flags = ("--file_format=array_record", "--num_shards=3", "--max_examples_per_split=10")
+    support.run(*TFDS_COMMAND, *by_name, *common, *flags, cwd=tmp_path)
+    info = tfds.builder_from_directory(folder).info
+    assert (info.file_format.value, info.splits["test"].shard_lengths) == (
+        "array_record",
+        [3, 3, 4],
+    )
+
+    package = pathlib.Path(mf.__file__).parent
+    support.run(*TFDS_COMMAND, package, "--config=4x16_small", "--overwrite", *common, cwd=tmp_path)
+    assert not list(folder.glob("*array_record*"))
+    train = tfds.builder_from_directory(folder).as_dataset("train")
+    assert records(train) == expected_records(mf.expand("4x16_small", data_dir=tmp_path))
+
+
+def test_tfds_build_on_a_beam_runner_with_several_processes(tmp_path):
+    runner = "runner=FnApiRunner,direct_running_mode=multi_processing,direct_num_workers=2"
+    flags = ("--imports=movielens_fractal", "--num_shards=13", f"--beam_pipeline_options={runner}")
+    result = support.run(
+        *TFDS_COMMAND,
+        "movielens_fractal/demo",
+        "--data_dir",
+        tmp_path / "beam",
+        *flags,
+        cwd=tmp_path,
+    )
+    assert "Writing 26 shards on Beam" in result.stderr
+    local = built(mf.expand("demo"), tmp_path / "local", num_shards=13)
+    assert len(set(local.info.splits["train"].shard_lengths)) > 1
+    on_beam = tmp_path / "beam" / "movielens_fractal" / "demo" / "1.0.0"
+    assert support.files(on_beam) == support.files(pathlib.Path(local.data_dir))
+
+
+def test_download_config_with_a_beam_runner(tiny, builder, tmp_path):
+    on_beam = built(tiny, tmp_path, num_shards=7, beam_runner="FnApiRunner")
+    assert support.files(pathlib.Path(on_beam.data_dir)) == support.files(
+        pathlib.Path(builder.data_dir)
+    )
+
+
+def test_a_file_system_that_is_not_local(tiny, tmp_path):
+    """The path layer sends s3:// to fsspec, where a store in memory takes the bucket's place."""
+    script = """
+import json, os, sys
+os.environ["EPATH_USE_TF"] = "0"
+import fsspec, fsspec.implementations.memory
+
+class Bucket(fsspec.implementations.memory.MemoryFileSystem):
+    protocol = "s3"
+
+    @classmethod
+    def _strip_protocol(cls, path):
+        return super()._strip_protocol(str(path).removeprefix("s3://"))
+
+fsspec.register_implementation("s3", Bucket, clobber=True)
+from movielens_fractal import cli
+flags = ["3x4", "--data-dir", "s3://bucket/data", *sys.argv[1:]]
+assert cli.main(["build", *flags, "--num-shards", "2"]) == 0
+assert cli.main(["export", *flags, "--format", "parquet", "--out", "s3://bucket/out"]) == 0
+(info,) = Bucket().glob("/bucket/data/*/*/*/dataset_info.json")
+for folder in ("s3:/" + os.path.dirname(info), "s3://bucket/out"):
+    assert cli.main(["verify", folder, "--data-dir", "s3://bucket/data"]) == 0
+assert not os.listdir()
+Bucket().get(os.path.dirname(info), "copy", recursive=True)
+"""
+    support.run("-c", script, "--source", tiny.config.source, *support.TINY_FLAGS, cwd=tmp_path)
+    copy = tfds.builder_from_directory(tmp_path / "copy")
+    assert records(copy.as_dataset("train")) == expected_records(tiny)
