@@ -1,7 +1,11 @@
 """Small inputs, and ways to look at outputs, that many tests share."""
 
+import contextlib
+import os
+import signal
 import subprocess
 import sys
+import time
 
 import numpy as np
 import pandas as pd
@@ -67,6 +71,26 @@ def run(*arguments, **options):
     result = subprocess.run(words, capture_output=True, text=True, timeout=600, **options)
     assert result.returncode == 0, result.stdout[-2000:] + result.stderr[-4000:]
     return result
+
+
+@contextlib.contextmanager
+def started(*arguments, **options):
+    """Starts Python in a process group of its own, and kills that group at the end."""
+    words = [sys.executable, *map(str, arguments)]
+    with subprocess.Popen(words, text=True, start_new_session=True, **options) as process:
+        try:
+            yield process
+        finally:
+            with contextlib.suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def wait_for(condition, process):
+    deadline = time.monotonic() + 300
+    while not condition():
+        assert process.poll() is None or condition()
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
 
 
 def files(folder):

@@ -1,6 +1,7 @@
 """The TFDS builder, through TFDS's own functions and command."""
 
 import json
+import os
 import pathlib
 
 import numpy as np
@@ -104,7 +105,7 @@ def test_different_configs_and_sources_never_share_a_folder(tmp_path):
     path = tmp_path / "ratings.csv"
     support.ratings().to_csv(path)
     changes = [{}, {"seed": 1}, {"shuffle": "none"}, {"min_rating": 1}, {"with_ratings": True}]
-    changes += [{"reduced": [[1, x]]} for x in (2, 3)]
+    changes += [{"reduced": [[1, x], [1, 1]]} for x in (2, 3)]
     changes += [{"source": support.ratings(seed=seed)} for seed in (1, 2)]
     folders = [folder(**change) for change in changes]
     assert folder() == folders[0]
@@ -170,21 +171,43 @@ def test_tfds_build_by_name_and_by_folder(archive, tmp_path):
     assert records(train) == expected_records(mf.expand("4x16_small", data_dir=tmp_path))
 
 
-def test_tfds_build_on_a_beam_runner_with_several_processes(tmp_path):
+def test_tfds_build_on_beam_survives_a_dead_worker(tmp_path):
+    """Each Python process loads the spy, which notes who writes, and kills one worker once."""
+    (tmp_path / "sitecustomize.py").write_text("""
+import os, signal, sys, wrapt
+
+@wrapt.when_imported("movielens_fractal.output.staging")
+def spy(staging):
+    write_part = staging.write_part
+
+    def watched(folder, part):
+        assert "apache_beam.runners.worker.sdk_worker_main" in sys.orig_argv
+        if len(list(folder.glob("*.receipt"))) >= 5 and not os.path.exists("killed"):
+            os.mkdir("killed")
+            os.kill(os.getpid(), signal.SIGKILL)
+        write_part(folder, part)
+        with open("written", "a") as log:
+            print(part.name, file=log)
+
+    staging.write_part = watched
+""")
     runner = "runner=FnApiRunner,direct_running_mode=multi_processing,direct_num_workers=2"
-    flags = ("--imports=movielens_fractal", "--num_shards=13", f"--beam_pipeline_options={runner}")
-    result = support.run(
-        *TFDS_COMMAND,
-        "movielens_fractal/demo",
-        "--data_dir",
-        tmp_path / "beam",
-        *flags,
-        cwd=tmp_path,
-    )
-    assert "Writing 26 shards on Beam" in result.stderr
+    words = [*TFDS_COMMAND, "movielens_fractal/demo", "--imports=movielens_fractal"]
+    words += ["--data_dir=beam", "--num_shards=13", f"--beam_pipeline_options={runner}"]
+    paths = os.pathsep.join([str(tmp_path), os.environ.get("PYTHONPATH", "")])
+    options = {"cwd": tmp_path, "env": os.environ | {"PYTHONPATH": paths}}
+    on_beam = tmp_path / "beam" / "movielens_fractal" / "demo" / "1.0.0"
+    with support.started(*words, **options) as process:
+        support.wait_for((tmp_path / "killed").exists, process)
+    assert not support.files(on_beam)
+    finished = [path.stem for path in on_beam.rglob("*.receipt")]
+
+    support.run(*words, **options)
+    written = (tmp_path / "written").read_text().split()
+    assert len(finished) >= 5
+    assert all(written.count(name) <= 1 for name in finished)
     local = built(mf.expand("demo"), tmp_path / "local", num_shards=13)
     assert len(set(local.info.splits["train"].shard_lengths)) > 1
-    on_beam = tmp_path / "beam" / "movielens_fractal" / "demo" / "1.0.0"
     assert support.files(on_beam) == support.files(pathlib.Path(local.data_dir))
 
 
