@@ -1,6 +1,6 @@
 """Trains NeuMF on the stream, and compares it with recommending the most popular items.
 
-python examples/train_ncf.py                                   # a few minutes on two cores
+python examples/train_ncf.py                                   # under a minute on two cores
 python examples/train_ncf.py 16x32 --mlperf --strategy tpu --checkpoints gs://BUCKET/ncf
 """
 
@@ -29,7 +29,7 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument("--tpu", default="local", help="the name of a TPU pod")
     parser.add_argument("--checkpoints", metavar="DIR", help="save here, and resume from here")
     parser.add_argument("--mlperf", action="store_true", help=f"default to {MLPERF}")
-    parser.add_argument("--epochs", type=float, default=5)
+    parser.add_argument("--epochs", type=float, default=3)
     parser.add_argument("--factors", type=int, default=32)
     parser.add_argument("--layers", type=int, nargs="+", default=[16, 16, 8])
     parser.add_argument("--batch-size", type=int, default=32768)

@@ -1,0 +1,152 @@
+"""The plain ways to do the same work, and the limits of the machine."""
+
+import concurrent.futures
+import itertools
+import os
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse
+
+from benchmarks.harness import Bench, Timing, timed
+from benchmarks.product import BATCH
+from movielens_fractal import parallel
+
+
+def scipy_blocks(bench: Bench) -> Timing:
+    """Algorithm 2 in the paper's order: shuffle the rows, shuffle the columns, drop entries."""
+    data, rng = bench.expand(), np.random.default_rng(0)
+    source, rate = data.source.train, data.keep_rates.mean()
+
+    def block() -> scipy.sparse.csr_array:
+        height, width = source.shape
+        shuffled = source[rng.permutation(height)][:, rng.permutation(width)].tocoo()
+        kept = rng.choice(shuffled.nnz, round(rate * shuffled.nnz), replace=False)
+        cells = shuffled.row[kept], shuffled.col[kept]
+        return scipy.sparse.csr_array((shuffled.data[kept], cells), source.shape)
+
+    return bench.sustained(block().nnz for _ in itertools.count())
+
+
+def scipy_blocks_dropping_first(bench: Bench) -> Timing:
+    """The same, with the obvious saving: only the entries that stay are moved."""
+    data, rng = bench.expand(), np.random.default_rng(0)
+    source, rate = data.source.train.tocoo(), data.keep_rates.mean()
+
+    def block() -> scipy.sparse.csr_array:
+        kept = np.flatnonzero(rng.random(source.nnz, np.float32) < rate)
+        rows, columns = map(rng.permutation, source.shape)
+        cells = rows[source.row[kept]], columns[source.col[kept]]
+        return scipy.sparse.csr_array((source.data[kept], cells), source.shape)
+
+    return bench.sustained(block().nnz for _ in itertools.count())
+
+
+def _stored_rows(bench: Bench, rows_per_record: int, records: int) -> Timing:
+    """Reads NCF rows from TFRecords that are in the page cache, with no shuffle."""
+    import tensorflow as tf
+
+    data, path = bench.expand(), str(bench.empty("records") / "rows.tfrecord")
+    shape = records, rows_per_record
+    users, items = data.interactions(
+        np.random.default_rng(0).integers(0, data.num_interactions(), shape)
+    )
+    columns = {"user_id": users, "item_id": items, "label": np.ones_like(users)}
+    with tf.io.TFRecordWriter(path) as writer:
+        for k in range(records):
+            example = tf.train.Example()
+            for name, values in columns.items():
+                feature = example.features.feature[name]
+                if rows_per_record == 1:
+                    feature.int64_list.value.append(values[k, 0])
+                else:
+                    feature.bytes_list.value.append(values[k].tobytes())
+            writer.write(example.SerializeToString())
+
+    def parse(serialized: tf.Tensor) -> Any:
+        single = rows_per_record == 1
+        kind = tf.io.FixedLenFeature([], tf.int64 if single else tf.string)
+        found = tf.io.parse_example(serialized, dict.fromkeys(columns, kind))
+        return (
+            found if single else {name: tf.io.decode_raw(x, tf.int32) for name, x in found.items()}
+        )
+
+    dataset = tf.data.TFRecordDataset(path).repeat().batch(BATCH // rows_per_record)
+    return bench.sustained(BATCH for _ in dataset.map(parse, tf.data.AUTOTUNE).prefetch(2))
+
+
+def pair_tfrecords(bench: Bench) -> Timing:
+    return _stored_rows(bench, 1, 200_000)
+
+
+def batched_tfrecords(bench: Bench) -> Timing:
+    return _stored_rows(bench, BATCH, 256)
+
+
+def numpy_shuffle(bench: Bench) -> Timing:
+    """One epoch of up to 20M interactions in memory. Its negatives are not checked."""
+    data, rng = bench.expand(), np.random.default_rng(0)
+    users, items = data.interactions(np.arange(min(data.num_interactions(), 20_000_000)))
+
+    def epoch() -> Iterator[tuple[np.ndarray, ...]]:
+        negatives = rng.integers(data.num_items, size=4 * len(items), dtype=np.int32)
+        all_users, all_items = np.tile(users, 5), np.append(items, negatives)
+        order = rng.permutation(len(all_users))
+        for rows in np.split(order, range(BATCH, len(order), BATCH)):
+            yield all_users[rows], all_items[rows], (rows < len(users)).astype(np.float32)
+
+    return timed(lambda: sum(len(batch[0]) for batch in epoch()))
+
+
+def _on_all_cores(bench: Bench, make: Callable[[], Callable[[], int]]) -> Timing:
+    def run(step: Callable[[], int]) -> Timing:
+        return bench.sustained(step() for _ in itertools.count())
+
+    with concurrent.futures.ThreadPoolExecutor() as pool:
+        timings = list(pool.map(run, [make() for _ in range(parallel.cores())]))
+    return Timing(round(sum(timing.rate for timing in timings)), 1)
+
+
+def memory_copy(bench: Bench) -> Timing:
+    """Bytes, between buffers of 256 MB."""
+
+    def make() -> Callable[[], int]:
+        origin, target = np.ones((2, 2**28), np.uint8)
+        return lambda: np.copyto(target, origin) or origin.nbytes
+
+    return _on_all_cores(bench, make)
+
+
+def random_gather(bench: Bench) -> Timing:
+    """Words, from a table as large as the source's column numbers."""
+    table = bench.expand().source.train.indices
+
+    def make() -> Callable[[], int]:
+        places = np.random.default_rng().integers(len(table), size=2**22)
+        return lambda: len(table.take(places))
+
+    return _on_all_cores(bench, make)
+
+
+def disk_write(bench: Bench) -> Timing:
+    """Bytes, in files of 128 MB that are each flushed to the disk."""
+    folder, block, names = bench.empty("disk"), os.urandom(2**27), itertools.count()
+
+    def write() -> int:
+        with open(folder / str(next(names) % 16), "wb") as file:
+            file.write(block)
+            os.fsync(file.fileno())
+        return len(block)
+
+    return _on_all_cores(bench, lambda: write)
+
+
+CASES = {
+    case.__name__: case
+    for case in (
+        *(scipy_blocks, scipy_blocks_dropping_first),
+        *(pair_tfrecords, batched_tfrecords, numpy_shuffle),
+        *(memory_copy, random_gather, disk_write),
+    )
+}
