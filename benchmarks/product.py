@@ -72,17 +72,31 @@ def build(bench: Bench) -> Timing:
 
 
 def _items_of_records(bench: Bench, records: Any) -> Timing:
-    """Counts inside tf.data, as Python would be the limit at one call for each user."""
-    import tensorflow as tf
-
-    sizes = records.repeat().map(lambda record: tf.size(record["item_ids"])).batch(1024)
-    return bench.sustained(int(batch.numpy().sum()) for batch in sizes)
+    """Every record is made, and one in 1,024 reaches Python, which would otherwise be the limit."""
+    data = bench.expand()
+    means = data.keep_rates.sum(axis=1) * data.source.train.nnz / data.source.train.shape[0]
+    rows = (
+        int(x["user_id"]) // data.source.train.shape[0] for x in records.repeat().shard(1024, 0)
+    )
+    return bench.sustained(round(1024 * means[i]) for i in rows)
 
 
 def read_back(bench: Bench) -> Timing:
+    return _items_of_records(bench, _built(bench).as_dataset("train"))
+
+
+def read_back_without_package(bench: Bench) -> Timing:
+    import tensorflow_datasets as tfds
+
+    return _items_of_records(
+        bench, tfds.builder_from_directory(_built(bench).data_dir).as_dataset("train")
+    )
+
+
+def _built(bench: Bench) -> Any:
     if not _builder(bench).is_prepared():
         build(bench)
-    return _items_of_records(bench, _builder(bench).as_dataset("train"))
+    return _builder(bench)
 
 
 def as_dataset(bench: Bench) -> Timing:
@@ -128,6 +142,7 @@ CASES = {
     "users": users,
     "build": build,
     "read_back": read_back,
+    "read_back_without_package": read_back_without_package,
     "as_dataset": as_dataset,
     "as_pairs": as_pairs,
     "ncf": ncf,

@@ -227,7 +227,7 @@ class Expansion:
         """Returns the records of `tfds.load`, one for each user in id order, with no storage."""
         from movielens_fractal.streams import records
 
-        return records.dataset(self._split(split))
+        return records.generated(self._split(split))
 
     def as_pairs(
         self, split: str = "train", batch_size: int = 65536, shuffle_seed: int | None = None

@@ -12,12 +12,14 @@ from typing import Any
 import numpy as np
 import tensorflow_datasets as tfds
 from etils import epath
+from tensorflow_datasets.core import reader
 
 from movielens_fractal import credits, presets, storage
 from movielens_fractal.config import Config
 from movielens_fractal.errors import Error, check_int
 
 _log = logging.getLogger(__name__)
+_PARSED_BYTES = 1 << 20  # at once
 
 
 @dataclasses.dataclass(eq=False)
@@ -193,15 +195,31 @@ class MovielensFractal(tfds.core.dataset_builder.FileReaderBuilder):
         self, split: Any, decoders: Any = None, read_config: Any = None, shuffle_files: bool = False
     ) -> Any:
         """The records are in id order, and TFDS would refuse to shuffle the files of such data."""
-        records, users = self.info.splits["train"].num_examples, self.info.metadata["num_users"]
-        if records < users:
-            _log.warning("%s holds only the first %d of %d users", self.data_dir, records, users)
+        stored, users = self.info.splits["train"].num_examples, self.info.metadata["num_users"]
+        if stored < users:
+            _log.warning("%s holds only the first %d of %d users", self.data_dir, stored, users)
         read_config = read_config or tfds.ReadConfig()
-        mixed = shuffle_files or read_config.interleave_cycle_length not in (1, "missing")
-        with tfds.core.utils.temporary_assignment(
-            self.info.as_proto, "disable_shuffling", not mixed
-        ):
-            return super()._as_dataset(split, decoders, read_config, shuffle_files)
+        ordered = not shuffle_files and read_config.interleave_cycle_length in (1, "missing")
+        special = decoders or read_config.add_tfds_id or read_config.file_format
+        if special or not self.info.splits[split].num_examples:
+            proto = self.info.as_proto
+            with tfds.core.utils.temporary_assignment(proto, "disable_shuffling", ordered):
+                return super()._as_dataset(split, decoders, read_config, shuffle_files)
+
+        # TFDS finds and reads the files as ever, but would parse one record at a time.
+        from movielens_fractal.streams import records
+
+        examples = reader._read_files(
+            file_instructions=self.info.splits[split].file_instructions,
+            read_config=read_config,
+            shuffle_files=shuffle_files,
+            disable_shuffling=ordered,
+            file_format=self.info.file_format,
+        )
+        types = {name: feature.tf_dtype for name, feature in self.info.features.items()}
+        return records.parsed(
+            examples, types, 1 + _PARSED_BYTES * stored // self.info.splits["train"].num_bytes
+        )
 
 
 def _features(config: Config, ids: np.dtype) -> tfds.features.FeaturesDict:

@@ -36,6 +36,23 @@ def test_records_are_those_of_the_stream(tiny, builder, split):
     assert dataset.element_spec == tiny.as_dataset(split).element_spec
 
 
+def test_reading_options_that_go_through_tfds_own_parser(tiny, builder):
+    expected = expected_records(tiny)
+    with_ids = builder.as_dataset("train", read_config=tfds.ReadConfig(add_tfds_id=True))
+    assert [{name: x[name] for name in expected[0]} for x in records(with_ids)] == expected
+    only_users = tfds.decode.PartialDecoding({"user_id"})
+    mixed = records(builder.as_dataset("train", decoders=only_users, shuffle_files=True))
+    assert sorted(record["user_id"] for record in mixed) == list(range(tiny.num_users))
+
+
+def test_batches_and_hosts(tiny, builder):
+    batch = next(iter(builder.as_dataset("train", batch_size=5)))
+    assert batch["item_ids"].shape == [5, max(map(len, support.lists(tiny)[:5]))]
+    hosts = [tfds.ReadConfig(input_context=tf.distribute.InputContext(2, k, 2)) for k in range(2)]
+    found = [x for host in hosts for x in records(builder.as_dataset("train", read_config=host))]
+    assert sorted(found, key=lambda record: record["user_id"]) == expected_records(tiny)
+
+
 def test_one_line_load(tmp_path):
     test = tfds.load("movielens_fractal/demo", split="test", data_dir=tmp_path)
     assert records(test) == expected_records(mf.expand("demo"), "test")

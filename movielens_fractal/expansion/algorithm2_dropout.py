@@ -30,6 +30,7 @@ from movielens_fractal.randomness import (
 )
 
 RUN = 32  # consecutive entries whose fates fit in one word
+_STEP = 4  # entries of a run that are tested while its state is in registers
 _TILE = 512  # runs tested together; their state fits the first-level cache
 
 
@@ -126,11 +127,13 @@ def _test_tile(
         row = _moved_row(drop, high, key)
         keys[w], rows[w], lows[w] = key, row, low
         flips[w] = flip(row, 0, drop.size, drop.bits, key, 4)
-    for t in range(lengths.max()):
+    for first in range(0, lengths.max(), _STEP):
         for w in range(len(masks)):
-            low = u32(u32(lows[w] + u32(t)) ^ flips[w])
-            high = rotate(rows[w], low, drop.size, drop.bits, keys[w], 5, False)
-            kept = high < u32(count_highs[w] + u32(low < count_lows[w]))
-            masks[w] |= u32(1 << t) if kept else u32(0)
+            found, limit = u32(0), count_lows[w]
+            for t in range(_STEP):
+                low = u32(u32(lows[w] + u32(first + t)) ^ flips[w])
+                high = rotate(rows[w], low, drop.size, drop.bits, keys[w], 5, False)
+                found |= u32(1 << t) if high < u32(count_highs[w] + u32(low < limit)) else u32(0)
+            masks[w] |= u32(found << u32(first & 31))
     for w in range(len(masks)):
         masks[w] &= (1 << lengths[w]) - 1

@@ -15,10 +15,23 @@ def count_ones(_: Any, word: Any) -> Any:
 
 
 @intrinsic
-def lowest_one(_: Any, word: Any) -> Any:
-    """Returns the index of the lowest set bit of an integer, or its width if it is zero."""
-    defined_at_zero = ir.IntType(1)(0)
-    return word(word), lambda _, builder, signature, args: builder.cttz(args[0], defined_at_zero)
+def put_eight(_: Any, out: Any, at: Any, table: Any, row: Any, base: Any) -> Any:
+    """`out[at : at + 8] = table[row] + base`, for int32, as one vector and with no checks."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        vector = ir.VectorType(ir.IntType(32), 8)
+        target, rows = (
+            context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 2)
+        )
+        origin = builder.gep(builder.bitcast(rows, vector.as_pointer()), [args[3]])
+        bases = builder.insert_element(vector(None), args[4], ir.IntType(32)(0))
+        bases = builder.shuffle_vector(bases, bases, vector(None))
+        total = builder.add(builder.load(origin, align=4), bases)
+        builder.store(
+            total, builder.bitcast(builder.gep(target, [args[1]]), vector.as_pointer()), 4
+        )
+
+    return types.void(out, types.int64, table, types.int64, types.int32), generate
 
 
 @intrinsic

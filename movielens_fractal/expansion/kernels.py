@@ -12,20 +12,23 @@ from numpy.typing import NDArray
 
 from movielens_fractal.expansion.algorithm2_dropout import RUN, Dropout, kept_masks, rank
 from movielens_fractal.expansion.algorithm2_shuffle import Axis, shuffle, unshuffle
-from movielens_fractal.expansion.intrinsics import count_ones, lowest_one, prefetch
+from movielens_fractal.expansion.intrinsics import count_ones, prefetch, put_eight
 from movielens_fractal.randomness import kernel
 
 Int32s = NDArray[np.int32]
 
-_LOOK_AHEAD = 24  # runs; about the latency of memory
-_BURST = 4  # entries written at a time, needed or not: a mispredicted branch costs more
+_PREFETCHED = 256  # runs whose columns are on their way from memory before any is read
+# For each byte, where its ones are. Listing a mask a byte at a time then takes no branch.
+_ONES = np.array(
+    [([bit for bit in range(8) if byte >> bit & 1] + [0] * 8)[:8] for byte in range(256)], np.int32
+)
 
 
 class Layout(NamedTuple):
     """All that defines one split of an expansion. Block (i, j) has the number i * n + j."""
 
     indptr: Int32s  # of the source
-    indices: Int32s
+    indices: np.ndarray  # uint16 where that fits, as every path waits for this table's cache misses
     counts: Int32s  # how many entries each block keeps
     drop: Dropout
     rows: Axis
@@ -85,28 +88,23 @@ def kept_rows(
             size += count_ones(masks[u32(w)])
         indptr[row + 1] = size
 
-    indices, last = layout.indices, len(layout.indices) - 1
-    entries, blocks = np.empty(size + _BURST, np.int32), np.empty(size + _BURST, np.int32)
-    columns = np.empty(size + _BURST, np.int32)
-    end = 0
-    for w in range(len(masks)):
-        ahead = firsts[u32(min(w + _LOOK_AHEAD, len(masks) - 1))]
-        prefetch(indices, ahead)
-        prefetch(indices, ahead + RUN // 2)
-        prefetch(indices, ahead + RUN - 1)
-        mask, first, block = masks[w], firsts[w], owners[w]
-        at, end = end, end + count_ones(mask)
-        while True:
-            for t in range(_BURST):
-                entry = min(first + lowest_one(mask), last)
-                entries[u32(at + t)], blocks[u32(at + t)] = entry, block
-                columns[u32(at + t)] = indices[u32(entry)]
-                mask = u32(mask & (mask - 1))
-            at += _BURST
-            if at >= end:
-                break
-    shuffle(layout.columns, columns[:size], blocks[:size])
-    return indptr, entries[:size], blocks[:size], columns[:size]
+    entries, blocks = np.empty(size + 8, np.int32), np.empty(size + 8, np.int32)
+    indices, columns, at = layout.indices, np.empty(size, np.int32), 0
+    for base in range(0, len(masks), _PREFETCHED):
+        done = at
+        for w in range(base, min(base + _PREFETCHED, len(masks))):
+            mask, first, block = masks[u32(w)], firsts[u32(w)], owners[u32(w)]
+            prefetch(indices, first)
+            prefetch(indices, first + RUN - 1)
+            for shift in range(0, RUN, 8):
+                byte = (mask >> shift) & 255
+                put_eight(entries, at, _ONES, byte, first + shift)
+                put_eight(blocks, at, _ONES, 0, block)
+                at += count_ones(byte)
+        for t in range(done, at):
+            columns[u32(t)] = indices[u32(entries[u32(t)])]
+    shuffle(layout.columns, columns, blocks[:size])
+    return indptr, entries[:size], blocks[:size], columns
 
 
 @kernel

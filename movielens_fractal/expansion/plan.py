@@ -54,7 +54,8 @@ class Plan:
             matrix = getattr(self.source, name)
             counts = np.rint(self.recipe.steps.ravel() / rates.STEPS * matrix.nnz).astype(np.int32)
             drop = Dropout.of(matrix.nnz, key(purpose))
-            layout = kernels.Layout(matrix.indptr, matrix.indices, counts, drop, rows, columns)
+            indices = matrix.indices.astype(np.uint16 if width <= 2**16 else np.int32)
+            layout = kernels.Layout(matrix.indptr, indices, counts, drop, rows, columns)
             ratings = self.source.ratings if self.config.with_ratings else None
             splits[name] = Split(layout, (m, n), ratings[name] if ratings else None)
         return splits

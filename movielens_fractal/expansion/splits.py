@@ -109,7 +109,7 @@ class Split:
         at = np.searchsorted(self.offsets, indices, side="right") - 1
         blocks, ranks = self.live[at], (indices - self.offsets[at]).astype(np.int32)
         entries = entries_of_ranks(self.layout.drop, ranks, blocks)
-        rows, columns = self.entry_rows[entries], self.layout.indices[entries]
+        rows, columns = self.entry_rows[entries], self.layout.indices[entries].astype(np.int32)
         shuffle(self.layout.rows, rows, blocks)
         shuffle(self.layout.columns, columns, blocks)
         i, j = np.divmod(blocks.astype(np.int64), self.n)

@@ -54,7 +54,7 @@ class Membership:
     def contains(self, blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
         """Tells exactly which cells are entries that their block keeps."""
         rows, indices = self._coordinates.rows.ids(rows), self._coordinates.indices
-        columns = tf.cast(self._coordinates.columns.ids(columns), tf.int32)
+        columns = tf.cast(self._coordinates.columns.ids(columns), indices.dtype)
         start, stop = take(self._indptr, rows), take(self._indptr, rows + 1)
         last = tf.maximum(stop - 1, 0)  # a row of test may be empty
         first = tf.minimum(start, last)

@@ -1,8 +1,10 @@
-"""The records of `tfds.load`, with no storage.
+"""One record for each user, cut from chunks of many.
 
-Listing a user's items is ten times faster in the compiled kernels than in TensorFlow ops, so
-this one pipeline calls back into Python. It therefore cannot run in another process.
+A function call for each record costs tf.data ten times what the record itself does, so the work
+is done on chunks, and `rebatch` cuts them up with no call.
 """
+
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -11,30 +13,62 @@ from movielens_fractal.expansion.splits import Split
 from movielens_fractal.streams.schedule import parallel_map
 
 
-def dataset(split: Split) -> tf.data.Dataset:
-    """See `Expansion.as_dataset`."""
+Chunk = tuple[tf.Tensor, tf.Tensor, dict[str, tf.Tensor]]  # users, their sizes, flat lists
+
+
+def generated(split: Split) -> tf.data.Dataset:
+    """See `Expansion.as_dataset`.
+
+    Listing a user's items is ten times faster in the compiled kernels than in TensorFlow ops, so
+    this one pipeline calls back into Python. It therefore cannot run in another process.
+    """
     ids = tf.as_dtype(split.dtype)
     lists = {"item_ids": ids} if split.ratings is None else {"item_ids": ids, "ratings": tf.float32}
 
     def generate(span: np.ndarray) -> list[np.ndarray]:
         rows = split.rows(*span.tolist())
         ratings = [] if rows.ratings is None else [rows.ratings]
-        return [rows.users.astype(split.dtype), rows.indptr, rows.items, *ratings]
+        return [rows.users.astype(split.dtype), rows.sizes, rows.items, *ratings]
 
-    def chunk(span: tf.Tensor) -> list[tf.Tensor]:
+    def chunk(span: tf.Tensor) -> Chunk:
         arrays = tf.numpy_function(generate, [span], [ids, tf.int64, *lists.values()], False)
-        return [tf.ensure_shape(array, [None]) for array in arrays]
+        users, sizes, *values = (tf.ensure_shape(array, [None]) for array in arrays)
+        return users, sizes, dict(zip(lists, values, strict=True))
 
-    def records(users: tf.Tensor, indptr: tf.Tensor, *values: tf.Tensor) -> tf.data.Dataset:
-        def record(user: tf.Tensor, start: tf.Tensor, size: tf.Tensor) -> dict[str, tf.Tensor]:
-            slices = {name: tf.slice(x, start, size) for name, x in zip(lists, values, strict=True)}
-            return {"user_id": user, **slices}
-
-        starts, sizes = indptr[:-1, None], (indptr[1:] - indptr[:-1])[:, None]
-        return tf.data.Dataset.from_tensor_slices((users, starts, sizes)).map(plain(record))
-
-    plain = tf.autograph.experimental.do_not_convert
     spans = np.fromiter(split.chunks(0, split.num_users), np.dtype((np.int64, 2)))
-    chunks = parallel_map(tf.data.Dataset.from_tensor_slices(spans), chunk)
-    counted = tf.data.experimental.assert_cardinality(split.num_users)
-    return chunks.flat_map(plain(records)).apply(counted)
+    return _records(parallel_map(tf.data.Dataset.from_tensor_slices(spans), chunk), split.num_users)
+
+
+def parsed(examples: tf.data.Dataset, types: dict[str, tf.DType], at_once: int) -> tf.data.Dataset:
+    """Returns the records of serialized `tf.train.Example`s, as TFDS would parse them."""
+    features = {
+        name: tf.io.RaggedFeature(
+            tf.int64 if dtype.is_integer else dtype, row_splits_dtype=tf.int64
+        )
+        for name, dtype in types.items()
+    }
+
+    def chunk(serialized: tf.Tensor) -> Chunk:
+        found = tf.io.parse_example(serialized, features)
+        lists = {name: tf.cast(found[name].values, dtype) for name, dtype in types.items()}
+        return lists.pop("user_id"), found["item_ids"].row_lengths(), lists
+
+    return _records(parallel_map(examples.batch(at_once), chunk), examples.cardinality())
+
+
+def _records(chunks: tf.data.Dataset, count: Any) -> tf.data.Dataset:
+    @tf.autograph.experimental.do_not_convert
+    def cut(users: tf.Tensor, sizes: tf.Tensor, lists: dict[str, tf.Tensor]) -> tf.data.Dataset:
+        # One value more, or `rebatch` would end before the last users if they have no item.
+        columns = {
+            name: tf.data.Dataset.from_tensors(tf.pad(values, [[0, 1]])).rebatch(sizes)
+            for name, values in lists.items()
+        }
+        return tf.data.Dataset.zip(
+            {"user_id": tf.data.Dataset.from_tensor_slices(users), **columns}
+        )
+
+    records = chunks.flat_map(cut)
+    if count == tf.data.UNKNOWN_CARDINALITY:
+        return records
+    return records.apply(tf.data.experimental.assert_cardinality(count))
