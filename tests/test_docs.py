@@ -1,0 +1,85 @@
+"""Runs the examples, and the code in the README and the docs, with `demo` for the large configs."""
+
+import importlib.util
+import pathlib
+import re
+import shlex
+
+import pytest
+
+from tests import support
+
+ROOT = pathlib.Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+
+
+def blocks(page, language):
+    found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
+    return re.sub(r"\b(16x32|4x16)(_synthetic|_small)?\b", "demo", "\n".join(found))
+
+
+def commands(page):
+    lines = blocks(page, "sh").replace("\\\n", "").splitlines()
+    return [shlex.split(x, comments=True)[1:] for x in lines if x.startswith("movielens-fractal ")]
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python") or commands(x)], ids=lambda page: page.name)
+def test_code_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "data"))
+    support.ratings().to_csv("ratings.csv", index=False)
+    for words in commands(page):
+        stand_ins = {"ml-latest-small": "synthetic-small", "synthetic-20m": "synthetic-small"}
+        assert support.command(*(stand_ins.get(word, word) for word in words)) == 0, words
+    script = tmp_path / "page.py"  # AutoGraph reads a function's source from its file
+    script.write_text(blocks(page, "python"), "utf-8")
+    exec(compile(script.read_text("utf-8"), script, "exec"), {})
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
+        assert (page.parent / target).exists(), target
+
+
+def test_load_tfds():
+    assert "4,000 users and 12,000 items" in support.run(ROOT / "examples/load_tfds.py").stdout
+
+
+@pytest.mark.parametrize(("script", "module"), [("train_pytorch", "torch"), ("train_jax", "jax")])
+def test_other_frameworks_learn(script, module):
+    if not importlib.util.find_spec(module):
+        pytest.skip(f'{module} is not installed; it comes with the extra "examples"')
+    printed = support.run(ROOT / f"examples/{script}.py").stdout
+    first, *_, last = map(float, re.findall(r"loss (\S+)", printed))
+    assert last < 0.6 * first
+
+
+def hit_rates(printed):
+    return [float(rate) for rate in re.findall(r"HR@10 (\S+)", printed)]
+
+
+def test_neumf_beats_most_popular_on_real_data(archive, shared_data_dir):
+    support.command("info", "4x16_small", "--manual-dir", archive.parent)
+    popular, *_, last = hit_rates(support.run(ROOT / "examples/train_ncf.py").stdout)
+    assert last >= popular + 0.04
+
+
+def test_mirrored_training_resumes_where_it_stopped(tmp_path):
+    launcher = """
+import runpy, sys, tensorflow as tf
+cpu = tf.config.list_physical_devices("CPU")[0]
+tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
+runpy.run_path(sys.argv.pop(1), run_name="__main__")
+"""
+
+    def train(*flags):
+        script = ROOT / "examples/train_ncf.py"
+        return support.run("-c", launcher, script, "demo", *flags).stdout
+
+    straight = train("--epochs=0.6")
+    mirrored = ("--strategy=mirrored", f"--checkpoints={tmp_path}")
+    train("--epochs=0.3", *mirrored)
+    resumed = train("--epochs=0.6", *mirrored)
+    assert re.search(r"starting at step [1-9]\d* on 2 replica", resumed)
+    assert hit_rates(resumed) == pytest.approx(hit_rates(straight), abs=0.002)
