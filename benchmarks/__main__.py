@@ -16,7 +16,7 @@ from benchmarks.harness import Bench, Timing, isolated
 from movielens_fractal import parallel, presets
 
 RATIOS = {
-    "users": ("scipy_blocks", "scipy_blocks_dropping_first"),
+    "users": ("scipy_plain", "scipy_tuned"),
     "ncf": ("pair_tfrecords", "batched_tfrecords", "numpy_shuffle"),
     "build": ("peer mlperf", "peer hstu"),
     "ours mlperf": ("peer mlperf",),

@@ -14,33 +14,38 @@ from benchmarks.product import BATCH
 from movielens_fractal import parallel
 
 
-def scipy_blocks(bench: Bench) -> Timing:
-    """Algorithm 2 in the paper's order: shuffle the rows, shuffle the columns, drop entries."""
-    data, rng = bench.expand(), np.random.default_rng(0)
-    source, rate = data.source.train, data.keep_rates.mean()
-
-    def block() -> scipy.sparse.csr_array:
-        height, width = source.shape
-        shuffled = source[rng.permutation(height)][:, rng.permutation(width)].tocoo()
-        kept = rng.choice(shuffled.nnz, round(rate * shuffled.nnz), replace=False)
-        cells = shuffled.row[kept], shuffled.col[kept]
-        return scipy.sparse.csr_array((shuffled.data[kept], cells), source.shape)
-
-    return bench.sustained(block().nnz for _ in itertools.count())
-
-
-def scipy_blocks_dropping_first(bench: Bench) -> Timing:
-    """The same, with the obvious saving: only the entries that stay are moved."""
+def _block_rows(bench: Bench, block: Callable[..., scipy.sparse.csr_array]) -> Timing:
+    """Joins blocks into rows of four, which is kinder to SciPy than whole block rows are."""
     data, rng = bench.expand(), np.random.default_rng(0)
     source, rate = data.source.train.tocoo(), data.keep_rates.mean()
+    rows = (
+        scipy.sparse.hstack([block(source, rate, rng) for _ in range(4)]) for _ in itertools.count()
+    )
+    return bench.sustained(row.nnz for row in rows)
 
-    def block() -> scipy.sparse.csr_array:
+
+def scipy_plain(bench: Bench) -> Timing:
+    """Algorithm 2 as it is written: keep a random share of the entries, then shuffle."""
+
+    def block(source: Any, rate: float, rng: np.random.Generator) -> scipy.sparse.csr_array:
+        kept = rng.permutation(source.nnz)[: round(rate * source.nnz)]
+        cells = source.row[kept], source.col[kept]
+        dropped = scipy.sparse.csr_array((source.data[kept], cells), source.shape)
+        return dropped[rng.permutation(source.shape[0])][:, rng.permutation(source.shape[1])]
+
+    return _block_rows(bench, block)
+
+
+def scipy_tuned(bench: Bench) -> Timing:
+    """A coin for each entry, which gives up exact sizes, and a shuffle by renumbering."""
+
+    def block(source: Any, rate: float, rng: np.random.Generator) -> scipy.sparse.csr_array:
         kept = np.flatnonzero(rng.random(source.nnz, np.float32) < rate)
         rows, columns = map(rng.permutation, source.shape)
         cells = rows[source.row[kept]], columns[source.col[kept]]
         return scipy.sparse.csr_array((source.data[kept], cells), source.shape)
 
-    return bench.sustained(block().nnz for _ in itertools.count())
+    return _block_rows(bench, block)
 
 
 def _stored_rows(bench: Bench, rows_per_record: int, records: int) -> Timing:
@@ -145,7 +150,7 @@ def disk_write(bench: Bench) -> Timing:
 CASES = {
     case.__name__: case
     for case in (
-        *(scipy_blocks, scipy_blocks_dropping_first),
+        *(scipy_plain, scipy_tuned),
         *(pair_tfrecords, batched_tfrecords, numpy_shuffle),
         *(memory_copy, random_gather, disk_write),
     )

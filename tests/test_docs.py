@@ -23,7 +23,9 @@ def commands(page):
     return [shlex.split(x, comments=True)[1:] for x in lines if x.startswith("movielens-fractal ")]
 
 
-@pytest.mark.parametrize("page", [x for x in PAGES if blocks(x, "python") or commands(x)], ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if blocks(x, "python") or commands(x)], ids=lambda page: page.name
+)
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "data"))

@@ -65,8 +65,9 @@ def test_tfds_load_downloads_once_and_shows_the_terms(server, tmp_path, capsys):
 )
 def test_a_failure_says_what_to_do_and_caches_nothing(server, tmp_path, monkeypatch, fault, cause):
     server.fault = fault
-    with monkeypatch.context() as patch, pytest.raises(mf.Error, match=cause) as error:
-        patch.setattr(download, "_TIMEOUT_SECONDS", 0.2 if fault == "silent" else 30)
+    if fault == "silent":
+        monkeypatch.setattr(download, "_TIMEOUT_SECONDS", 1)
+    with pytest.raises(mf.Error, match=cause) as error:
         mf.expand("4x16_small", data_dir=tmp_path)
     message = str(error.value)
     assert releases.url("ml-latest-small") in message
@@ -74,6 +75,7 @@ def test_a_failure_says_what_to_do_and_caches_nothing(server, tmp_path, monkeypa
     assert str(tmp_path / "downloads" / "manual") in message
     assert len(message.splitlines()) == 4
     server.fault = None
+    monkeypatch.setattr(download, "_TIMEOUT_SECONDS", 30)
     assert mf.expand("4x16_small", data_dir=tmp_path).source.train.nnz == 99_947
 
 

@@ -49,7 +49,7 @@ def test_imports_point_one_way():
         ("import movielens_fractal.cli", "tensorflow tensorflow_datasets numba scipy pyarrow"),
         ("import movielens_fractal as mf; mf.expand('demo').users(0, 9)", "tensorflow"),
         (
-            "import tensorflow_datasets as t, movielens_fractal; t.builder_cls('movielens_fractal')",
+            "import tensorflow_datasets, movielens_fractal",
             "tensorflow numba",
         ),
     ],

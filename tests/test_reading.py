@@ -160,6 +160,20 @@ def test_different_ids_never_merge(tmp_path, ids):
     assert sorted(map(str, source.user_ids)) == sorted(ids)
 
 
+def test_utf_8_with_a_row_in_a_code_page(tmp_path):
+    content = "user,item\nZoë,1\nZoë,2\nZoë,3\n".encode() + "Zoë,4\n".encode("cp1252")
+    source = source_of(content, tmp_path)
+    assert source.user_ids.tolist() == ["Zoë"]
+    assert "UTF-8, but for 1 byte(s)" in source.reading.notes[0]
+
+
+@pytest.mark.parametrize("ids", [["a b", "a\xa0b"], ["Zoe\u0308", "Zo\xeb"]])
+def test_ids_that_look_alike_stay_apart_with_a_note(tmp_path, ids):
+    source = source_of("user,item\n" + "".join(f"{x},1\n{x},2\n" for x in ids), tmp_path)
+    assert source.user_ids.tolist() == ids
+    assert "user ids that only look alike" in source.reading.notes[0]
+
+
 names = st.text("abÄé名,;'\" -.", min_size=1, max_size=6).map(lambda text: f"x{text}x")
 
 
@@ -254,8 +268,8 @@ def test_options_settle_what_is_ambiguous(clean, tmp_path, caplog):
     for layout, last in (("%d/%m/%Y", 1), ("%m/%d/%Y", 2)):
         source = source_of(REFUSED["Pass date_format="], tmp_path, date_format=layout)
         assert pairs(source, "test") == {(1, last)}
-    cyrillic = "user,item\nИван,1\nИван,2\n".encode("cp1251")
-    assert source_of(cyrillic, tmp_path, encoding="cp1251").user_ids.tolist() == ["Иван"]
+    cyrillic = "user,item\nЮлия,1\nЮлия,2\n".encode("cp1251")
+    assert source_of(cyrillic, tmp_path, encoding="cp1251").user_ids.tolist() == ["Юлия"]
 
 
 def test_limits(tmp_path, monkeypatch):

@@ -96,8 +96,8 @@ def _typed(
 def _events(found: dict[str, Column], config: Config, reading: Reading) -> Events:
     reading.rows = len(found["user"].values)
     return Events(
-        users=values.ids(found["user"], "user"),
-        items=values.ids(found["item"], "item"),
+        users=values.ids(found["user"], "user", reading.notes),
+        items=values.ids(found["item"], "item", reading.notes),
         ratings=values.ratings(found["rating"]) if "rating" in found else None,
         times=times.times(found["timestamp"], config.date_format) if "timestamp" in found else None,
         reading=reading,

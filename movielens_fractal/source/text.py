@@ -1,6 +1,7 @@
 """From the bytes of a text file, however it was saved, to UTF-8 with plain line ends."""
 
 import codecs
+import re
 
 from movielens_fractal.errors import Error
 
@@ -13,6 +14,7 @@ _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 )
+_WINDOWS = [bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)]
 
 
 def normalize(content: bytes, encoding: str | None, label: str, notes: list[str]) -> bytes:
@@ -56,14 +58,19 @@ def _to_utf8(content: bytes, encoding: str | None, label: str, notes: list[str])
     try:
         content.decode()
     except UnicodeDecodeError:
-        # One character for each byte, so ids stay distinct even if the code page is another.
-        try:
-            decoded, name = content.decode("cp1252"), "Windows-1252"
-        except UnicodeDecodeError:
-            decoded, name = content.decode("latin-1"), "Latin-1"
-        notes.append(f"not UTF-8, so read as {name}; encoding= names another code page")
-        return decoded.encode()
+        return _from_legacy(content, notes).encode()
     return content
+
+
+def _from_legacy(content: bytes, notes: list[str]) -> str:
+    """Takes a byte as one character, so ids stay distinct even if the code page is another."""
+    mixed = content.decode(errors="surrogateescape")
+    strays = len(content) - len(mixed.encode(errors="ignore"))
+    if len(content) - len(mixed) > strays:  # UTF-8 for the most part, as when files were joined
+        notes.append(f"UTF-8, but for {strays:,} byte(s) that are read as Windows-1252")
+        return re.sub("[\udc80-\udcff]", lambda stray: _WINDOWS[ord(stray[0]) & 255], mixed)
+    notes.append("not UTF-8, so read as Windows-1252; encoding= names another code page")
+    return codecs.charmap_decode(content, "strict", dict(enumerate(_WINDOWS)))[0]
 
 
 def _unmarked_utf16(head: bytes) -> str | None:

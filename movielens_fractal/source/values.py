@@ -2,6 +2,7 @@
 
 import decimal
 import re
+import unicodedata
 from collections.abc import Callable
 from typing import NamedTuple, NoReturn
 
@@ -77,7 +78,7 @@ def _distinct(column: Column, role: str) -> tuple[NDArray[np.int32], pa.Array]:
     return codes, distinct
 
 
-def ids(column: Column, role: str) -> Ids:
+def ids(column: Column, role: str, notes: list[str]) -> Ids:
     """Returns ids in ascending order: as numbers where all are numbers, otherwise as text.
 
     Ids are compared as they are spelt, so "007" and "7" stay two ids.
@@ -111,9 +112,19 @@ def ids(column: Column, role: str) -> Ids:
         ordered = sorted(set(spelt))
         if all(re.match(DECIMAL, name, re.ASCII) for name in ordered):
             ordered.sort(key=decimal.Decimal)
+        _note_look_alikes(ordered, role, notes)
         rank_of = {name: rank for rank, name in enumerate(ordered)}
         names, ranks = np.array(ordered, object), np.array([rank_of[name] for name in spelt])
     return Ids(ranks.astype(np.int32)[codes], names)
+
+
+def _note_look_alikes(names: list[str], role: str, notes: list[str]) -> None:
+    seen: dict[str, str] = {}
+    for name in names:
+        twin = seen.setdefault(" ".join(unicodedata.normalize("NFKC", name).split()), name)
+        if twin != name:
+            notes.append(f"{role} ids that only look alike stay apart: {twin!a} and {name!a}")
+            return
 
 
 def ratings(column: Column) -> NDArray[np.float32]:

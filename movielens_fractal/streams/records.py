@@ -12,7 +12,6 @@ import tensorflow as tf
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.streams.schedule import parallel_map
 
-
 Chunk = tuple[tf.Tensor, tf.Tensor, dict[str, tf.Tensor]]  # users, their sizes, flat lists
 
 
