@@ -1,6 +1,5 @@
 """`expand`, and the `Expansion` that it returns."""
 
-import dataclasses
 import functools
 import json
 import os
@@ -12,7 +11,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
 from movielens_fractal import parallel, presets, storage
-from movielens_fractal.config import Config, override
+from movielens_fractal.config import Config
 from movielens_fractal.errors import Error, check_choice, check_int
 from movielens_fractal.expansion import plan, splits
 from movielens_fractal.expansion.rates import STEPS
@@ -54,8 +53,10 @@ def open_plan(
 ) -> plan.Plan:
     """Returns the plan of anything that `expand` takes, or of an `Expansion`."""
     changes = dict(overrides or {})
-    if isinstance(config, Expansion) and not changes:
-        return config._plan
+    if isinstance(config, Expansion):
+        if not changes:
+            return config._plan
+        config, data_dir = config.config, data_dir or config._plan.workspace.root
     if hasattr(config, "download_and_prepare"):
         config = config.info
     if hasattr(config, "as_proto"):
@@ -69,10 +70,7 @@ def open_plan(
     workspace = Workspace.at(data_dir, manual_dir)
     if not isinstance(config, Recipe):
         return plan.from_config(presets.resolve(config, changes), workspace)
-    if fixed := changes.keys() - {"source", "columns", "date_format", "encoding"}:
-        raise Error(f"a recipe fixes {', '.join(sorted(fixed))}; start from a config to change it")
-    recipe = dataclasses.replace(config, config=override(config.config, changes))
-    return plan.from_recipe(recipe, workspace)
+    return plan.from_recipe(config, workspace, changes)
 
 
 def read_recipe(path: storage.PathLike) -> Recipe:

@@ -131,6 +131,11 @@ class MovielensFractal(tfds.core.dataset_builder.FileReaderBuilder):
             if getattr(permissions, "mode", None) and storage.is_local(self.data_dir):
                 os.chmod(self.data_dir, permissions.mode)
         self._reload()
+        found = self.info.file_format.value
+        if file_format and getattr(file_format, "value", file_format) != found:
+            raise Error(
+                f"{self.data_dir} holds a {found} build; overwrite it, or use another data_dir"
+            )
 
     def _build(self, download_dir: Any, settings: Any, file_format: Any) -> None:
         from movielens_fractal.expansion import plan

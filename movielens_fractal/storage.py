@@ -84,6 +84,14 @@ def size(path: epath.Path) -> int:
     return os.path.getsize(path) if is_local(path) else path.stat().length
 
 
+def within(folder: epath.Path) -> Iterator[epath.Path]:
+    """Yields what a folder and its subfolders hold. `glob` would misread a [ in their names."""
+    for path in folder.iterdir():
+        yield path
+        if path.is_dir() and (not is_local(path) or os.access(path, os.R_OK)):
+            yield from path.iterdir()
+
+
 def blocks(path: epath.Path) -> Iterator[bytes]:
     """Yields a file's content, a buffer at a time."""
     with path.open("rb") as file:

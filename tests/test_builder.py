@@ -102,6 +102,17 @@ def test_random_access_formats(tiny, tmp_path, file_format):
     assert support.command("verify", builder.data_dir) == 0
 
 
+def test_a_build_in_another_format_is_not_passed_off(builder):
+    with pytest.raises(mf.Error, match="holds a tfrecord build"):
+        builder.download_and_prepare(file_format="array_record")
+
+
+def test_data_source_in_one_line(tmp_path):
+    options = {"data_dir": tmp_path, "builder_kwargs": {"file_format": "array_record"}}
+    source = tfds.data_source("movielens_fractal/demo", split="test", **options)
+    assert records([source[3999]]) == expected_records(mf.expand("demo"), "test")[-1:]
+
+
 def test_any_shape_is_a_config(tiny_csv, tmp_path):
     assert tfds.builder("movielens_fractal/5x9", data_dir=tmp_path).data_dir.endswith("5x9/1.0.0")
     options = {"source": str(tiny_csv), "seed": 3}

@@ -239,6 +239,18 @@ def test_a_recipe_rebuilds_the_data_with_no_svd(each_shuffle, tmp_path, monkeypa
     assert digest(again) == digest(each_shuffle)
 
 
+def test_a_source_that_is_named_beside_a_recipe_is_read_and_checked(
+    tiny, tiny_csv, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "moved.csv").write_bytes(tiny_csv.read_bytes())
+    assert mf.expand(tiny.recipe, source="moved.csv").config.source == str(tmp_path / "moved.csv")
+    with pytest.raises(mf.Error, match="not the one that the recipe was made from"):
+        mf.expand(tiny.recipe, source=support.ratings(seed=1))
+    with pytest.raises(mf.Error, match="a recipe fixes seed"):
+        mf.expand(tiny.recipe, seed=1)
+
+
 def test_a_stored_recipe_of_format_1_opens(request, tmp_path):
     data = mf.expand(request.path.with_name("recipe_format_1.json"), data_dir=tmp_path)
     assert digest(data) == "c6b2b5be814eecf2"

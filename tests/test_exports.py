@@ -111,3 +111,15 @@ def test_nothing_is_overwritten_unasked(tiny, tmp_path, capsys):
     assert exported(tiny, "mlperf", tmp_path, "--overwrite") == 0
     assert not list(tmp_path.glob("*.csv"))
     assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+def test_an_export_with_a_cut_file_does_not_pass_for_done(tiny, tmp_path):
+    assert exported(tiny, "hstu", tmp_path) == 0
+    (tmp_path / "3x4_0.csv").write_text("")
+    assert exported(tiny, "hstu", tmp_path) == 2
+
+
+def test_brackets_in_the_folder_name_match_no_other_folder(tiny, tmp_path):
+    (tmp_path / "run1" / ".incomplete-other").mkdir(parents=True)
+    assert exported(tiny, "parquet", tmp_path / "run[1]") == 0
+    assert [path.parent.name for path in tmp_path.rglob(".incomplete-*")] == ["run1"]

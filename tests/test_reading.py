@@ -2,9 +2,11 @@
 
 import bz2
 import csv
+import datetime
 import gzip
 import lzma
 import re
+import uuid
 import zipfile
 
 import numpy as np
@@ -88,6 +90,12 @@ FORMS = {
     "day first": dated("%d.%m.%Y %H:%M"),
     "month first": dated("%m/%d/%Y"),
     "named months": dated("%d-%b-%y"),
+    "two-digit years": dated("%m/%d/%y"),
+    "fractions of a second": dated("%Y/%m/%d %H:%M:%S.125"),
+    "dates as numbers": dated("%Y%m%d"),
+    "header as a comment": "# " + CLEAN.replace(",", " "),
+    "pandas' numbers for names": "0,1,2,3\n" + BODY,
+    "quick bzip2": bz2.compress(CLEAN.encode(), 1),
     "repeated rows": CLEAN + BODY,
     "shuffled rows": TABLE.sample(frac=1, random_state=0).to_csv(index=False),
     "gzip": gzip.compress(CLEAN.encode()),
@@ -118,6 +126,7 @@ def test_movielens_folders_and_zips(clean, tmp_path, inner):
     "table",
     [
         pa.Table.from_pandas(TABLE),
+        TABLE.astype({"rating": "float16"}),
         TABLE.set_index(["userId", "movieId"]),
         TABLE.astype({"userId": "category", "movieId": str}),
         TABLE.assign(timestamp=pd.to_datetime(TABLE.timestamp, unit="s", utc=True)),
@@ -270,6 +279,57 @@ def test_options_settle_what_is_ambiguous(clean, tmp_path, caplog):
         assert pairs(source, "test") == {(1, last)}
     cyrillic = "user,item\nЮлия,1\nЮлия,2\n".encode("cp1251")
     assert source_of(cyrillic, tmp_path, encoding="cp1251").user_ids.tolist() == ["Юлия"]
+
+
+@pytest.mark.parametrize(
+    ("early", "late", "layout"),
+    [
+        ("19-12-31", "20-01-15", "%y-%m-%d"),
+        ("12312019", "01022020", "%m%d%Y"),
+        (31012020, 1022020, "%d%m%Y"),
+        ("12.2019", "01.2020", "%m.%Y"),
+        ("01/02/2020 10:00:00.25", "01/02/2020 10:00:00.3", "%d/%m/%Y %H:%M:%S.%f"),
+    ],
+)
+def test_dates_that_need_their_format(tmp_path, early, late, layout):
+    table = pd.DataFrame({"user": 1, "item": [2, 1], "date": [early, late]})
+    table.to_csv(tmp_path / "dates.csv")
+    for source in (table, tmp_path / "dates.csv"):
+        with pytest.raises(mf.Error, match="date_format="):
+            mf.expand("1x1", source=source)
+        assert pairs(mf.expand("1x1", source=source, date_format=layout).source, "test") == {(1, 1)}
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (["999", "1,000"], "decimals or thousands"),
+        ([datetime.time(1), datetime.time(2)], "time of day"),
+    ],
+)
+def test_timestamps_with_no_sure_order(times, message):
+    with pytest.raises(mf.Error, match=message):
+        mf.expand("1x1", source=pd.DataFrame({"user": 1, "item": [1, 2], "time": times}))
+
+
+def test_uuids_as_ids():
+    users = [uuid.UUID(int=k) for k in (1, 1, 2, 2)]
+    source = mf.expand("1x1", source=pd.DataFrame({"user": users, "item": [1, 2, 1, 2]})).source
+    assert source.user_ids.tolist() == [str(user) for user in users[::2]]
+
+
+@pytest.mark.parametrize(("first_user", "verdict"), [(0, "data"), (1, "a header")])
+def test_a_first_line_that_counts_from_zero(tmp_path, first_user, verdict):
+    source = source_of(f"0,1,2\n{first_user},5,4\n{first_user},6,3\n", tmp_path)
+    assert source.reading.rows == (3 if verdict == "data" else 2)
+    assert f"the line 0 1 2 is read as {verdict}" in source.reading.notes
+
+
+def test_a_folder_with_brackets_in_its_name(clean, tmp_path):
+    for name, content in (("run[1]", FORMS["xz"]), ("run1", b"")):
+        (tmp_path / name).mkdir()
+        (tmp_path / name / "ratings.csv.xz").write_bytes(content)
+    assert mf.expand("1x1", source=tmp_path / "run[1]").source.digest == clean.digest
 
 
 def test_limits(tmp_path, monkeypatch):

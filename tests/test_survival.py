@@ -22,9 +22,10 @@ VERSION_FOLDER = "movielens_fractal/demo/1.0.0"
 
 # Runs the command, and sends itself a signal as the given file is about to get its name.
 SIGNALLED = """
-import os, sys
+import os, signal, sys
 from movielens_fractal import cli
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits "ignore"
 number, fatal = int(sys.argv[1]), sys.argv[2]
 
 def watch(event, arguments):

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -67,27 +69,40 @@ def from_config(config: Config, workspace: prepare.Workspace) -> Plan:
     if config.with_ratings:
         check_ratings(source)
     reduced = reduced_matrix(config, source, workspace)
-    settled = {"rows": reduced.shape[0], "cols": reduced.shape[1]}
-    for name in ("source", "reduced"):  # so that the recipe works from any directory
-        value = getattr(config, name)
-        if isinstance(value, str) and value not in prepare.BUILT_IN:
-            settled[name] = str(storage.absolute(value))
-    config = override(config, settled)
+    config = _anchored(override(config, {"rows": reduced.shape[0], "cols": reduced.shape[1]}))
     steps = rates.quantized_rates(reduced, config)
     return Plan(Recipe(config, source.digest, source.reading, steps), source, workspace)
 
 
-def from_recipe(recipe: Recipe, workspace: prepare.Workspace) -> Plan:
-    """Finds a recipe's source, in the cache or else where its config says. Needs no SVD."""
-    config = recipe.config
-    source = prepare.recall(recipe.source_digest, recipe.reading, config.seed, workspace)
+def _anchored(config: Config) -> Config:
+    """Makes paths absolute, so that a recipe works from any directory."""
+    paths: dict[str, Any] = {
+        name: str(storage.absolute(value))
+        for name in ("source", "reduced")
+        if isinstance(value := getattr(config, name), str)
+        and value not in (*prepare.BUILT_IN, IN_MEMORY)
+    }
+    return dataclasses.replace(config, **paths)
+
+
+def from_recipe(
+    recipe: Recipe, workspace: prepare.Workspace, changes: Mapping[str, Any] | None = None
+) -> Plan:
+    """Finds a recipe's source: where `changes` say, in the cache, or where it was. No SVD."""
+    config, source = recipe.config, None
+    if not changes:
+        source = prepare.recall(recipe.source_digest, recipe.reading, config.seed, workspace)
+    elif fixed := changes.keys() - {"source", "columns", "date_format", "encoding"}:
+        raise Error(f"a recipe fixes {', '.join(sorted(fixed))}; start from a config to change it")
+    else:
+        config = _anchored(override(config, changes))
     source = source or prepare.prepare(config, workspace)
     if source.digest != recipe.source_digest:
         raise Error(
             f"the source is not the one that the recipe was made from: its digest is "
             f"{source.digest[:12]}, not {recipe.source_digest[:12]}. Pass the original as source=."
         )
-    return Plan(recipe, source, workspace)
+    return Plan(dataclasses.replace(recipe, config=config), source, workspace)
 
 
 def check_ratings(source: Source) -> None:

@@ -51,7 +51,10 @@ def _holds(target: epath.Path, job: Job) -> bool:
     earlier = read_manifest(target / MANIFEST)
     if earlier is None or earlier["identity"] != job.identity:
         return False
-    return all((target / name).exists() for name in earlier["files"])
+    return all(
+        (target / name).exists() and receipt.get("bytes") in (None, storage.size(target / name))
+        for name, receipt in earlier["files"].items()
+    )
 
 
 def _check_empty(target: epath.Path, identity: str) -> None:
@@ -90,9 +93,9 @@ def run(
     """
     folder = _staging(target, job.identity)
     folder.mkdir(parents=True, exist_ok=True)
-    for pattern in ("", "*/"):
-        for leftover in folder.glob(f"{pattern}{storage.TEMPORARY}*"):
-            leftover.unlink()
+    for path in list(storage.within(folder)):
+        if path.name.startswith(storage.TEMPORARY):
+            path.unlink()
     missing = [part for part in job.parts if not staging.receipt(folder, part)]
     _check_room(target, sum(part.size for part in missing))
     write(job, folder, missing)
@@ -141,5 +144,6 @@ def _swap(folder: epath.Path, target: epath.Path, names: list[str]) -> None:
     for name in names:
         (target / name).parent.mkdir(parents=True, exist_ok=True)
         (folder / name).replace(target / name)
-    for finished in target.glob(f"{staging.PREFIX}*"):
-        finished.rmtree()
+    for path in list(target.iterdir()):
+        if path.name.startswith(staging.PREFIX):
+            path.rmtree()

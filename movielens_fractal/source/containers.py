@@ -5,6 +5,7 @@ import gzip
 import io
 import lzma
 import posixpath
+import re
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -21,7 +22,7 @@ _MOVIELENS_NAMES = ("ratings.csv", "ratings.dat", "u.data")
 _SUFFIXES = (".csv", ".tsv", ".dat", ".data", ".txt", ".inter", ".parquet")
 _COMPRESSIONS: dict[bytes, Callable[[io.BytesIO], Any]] = {
     b"\x1f\x8b": gzip.open,
-    b"BZh91AY": bz2.open,
+    **{b"BZh%d1AY" % level: bz2.open for level in range(1, 10)},
     b"\xfd7zXZ": lzma.open,
 }
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
@@ -30,7 +31,7 @@ _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, Ru
 def locate(path: epath.Path) -> epath.Path:
     """Returns the file that a path means: itself, or the ratings up to two levels inside it."""
     if path.is_dir():
-        files = [file for level in ("*", "*/*") for file in path.glob(level) if not file.is_dir()]
+        files = [file for file in storage.within(path) if not file.is_dir()]
         names = [file.relative_to(path).as_posix() for file in files]
         path = path / _choose(names, str(path), (*_SUFFIXES, ".zip"))
     _check_size(storage.size(path), str(path))
@@ -71,7 +72,7 @@ def _check_size(size: int, label: str) -> None:
 def _choose(names: list[str], label: str, suffixes: tuple[str, ...]) -> str:
     """Returns the one name that is MovieLens' ratings, or else the one that may be ratings."""
     plain = {
-        name: posixpath.basename(name).lower().removesuffix(".gz")
+        name: re.sub(r"\.(gz|bz2|xz)$", "", posixpath.basename(name).lower())
         for name in sorted(names)
         if not any(part.startswith((".", "__MACOSX")) for part in name.split("/"))
     }

@@ -51,7 +51,15 @@ def sniff(content: bytes, chosen: Columns | None, label: str, notes: list[str]) 
     if start:
         notes.append(f"{start} line(s) above the table are skipped as a title")
     first, rest = rows[start].fields, [row.fields for row in rows[start + 1 :]]
-    if not named and not _is_header(first, rest, chosen):
+    if separator == " " and first[0] in ("#", "%"):  # a header that is written as a comment
+        first = first[1:] or first
+    if numbered := first == [str(at) for at in range(len(first))]:
+        # What pandas writes for columns with no names. A short one may be a row of user 0.
+        numbered = len(first) >= 4 or all(fields[0] != "0" for fields in rest)
+        notes.append(f"the line {' '.join(first)} is read as {'a header' if numbered else 'data'}")
+    if not (named or numbered) and not _is_header(first, rest, chosen):
+        if chosen:  # otherwise `columns.by_position` says so
+            notes.append("no header is found, so the first line is read as data")
         sample = [fields for fields in (first, *rest) if len(fields) == width]
         return Dialect(separator, None, rows[start].line, sample or [first])
     if not rest:
@@ -61,7 +69,6 @@ def sniff(content: bytes, chosen: Columns | None, label: str, notes: list[str]) 
     if not any(first[width:]) and not any(any(fields[len(first) :]) for fields in rest):
         first = (first + [""] * width)[:width]
     sample = [fields for fields in rest if len(fields) == len(first)] or [first]
-    numbered = first == [str(at) for at in range(len(first))]
     return Dialect(separator, None if numbered else first, rows[start + 1].line, sample)
 
 
@@ -103,8 +110,6 @@ def _is_title(fields: list[str]) -> bool:
 
 def _is_header(first: list[str], rest: list[list[str]], chosen: Columns | None) -> bool:
     """Tells a header of unknown names: it has no number, yet stands above a column of numbers."""
-    if len(first) >= 4 and first == [str(at) for at in range(len(first))]:
-        return True  # what pandas writes for columns with no names
     if any(map(columns.is_number, first)):
         return False
     below = zip(*(fields for fields in rest if len(fields) == len(first)), strict=True)

@@ -81,8 +81,9 @@ def _download(name: str, folders: Folders, again: bool) -> epath.Path:
         try:
             return manager.download(releases.url(name))
         finally:
-            for partial in folder.glob("*.tmp.*"):
-                partial.rmtree()
+            for path in list(folder.iterdir()) if folder.exists() else ():
+                if ".tmp." in path.name:
+                    path.rmtree()
 
 
 @contextlib.contextmanager

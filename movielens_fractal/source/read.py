@@ -50,7 +50,7 @@ def from_memory(table: Any, config: Config) -> Events:
 def _from_pandas(series: Any) -> pa.ChunkedArray:
     try:
         array = pa.array(series, from_pandas=True)
-    except (pa.ArrowException, OverflowError):  # mixed types, or integers past 64 bits
+    except (pa.ArrowException, OverflowError, TypeError):  # mixed types, or integers past 64 bits
         array = pa.array([str(cell) for cell in series], mask=series.isna().to_numpy())
     return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
 

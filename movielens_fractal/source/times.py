@@ -1,11 +1,15 @@
 """From timestamps, as numbers or dates, to numbers in the same order."""
 
 import contextlib
+import datetime
+import re
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from movielens_fractal.errors import Error
 from movielens_fractal.source.values import DECIMAL, Column, as_text, matches
 
 # Formats for dates whose separators have been made spaces. Only the last two can be confused.
@@ -22,26 +26,46 @@ def times(column: Column, date_format: str | None) -> np.ndarray:
         values = values.cast(values.type.value_type)
     missing = f"the timestamp is missing. {_WITHOUT}"
     column.check(np.asarray(pc.is_null(values, nan_is_null=True)), missing)
+    if pa.types.is_time(values.type):
+        raise Error(f"{column.where(0)}: a time of day is not a timestamp. {_WITHOUT}")
     if pa.types.is_temporal(values.type):
         return values.to_numpy().astype(np.int64)
-    if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
-        return _in_one_unit(column, values.to_numpy())
     if date_format is None:
-        with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
-            values = values.cast(pa.int64())  # the usual case, at a tenth of the cost of the rest
-        if pa.types.is_integer(values.type):
-            return _in_one_unit(column, values.to_numpy())
+        if not pa.types.is_floating(values.type):
+            with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                values = values.cast(pa.int64())  # the usual case, at a tenth of the rest's cost
+        if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+            return _ordered(column, values.to_numpy())
 
     texts = as_text(values, column, "timestamp")
     column.check(np.asarray(pc.equal(texts, "")), missing)
     if date_format is not None:
-        parsed = pc.strptime(texts, date_format, "s", error_is_null=True)
-        return _complete(column, parsed, f"the date {{}} does not fit date_format={date_format!r}")
+        return _formatted(column, texts, date_format)
     if matches(texts[:100], r"^[-+]?\d[\d.,' \x{a0}\x{202f}eE+]*$").mean() > 0.5 and not (
         matches(texts[:100], r"^\d+\.\d{1,2}\.").any()
     ):
-        return _in_one_unit(column, _numbers(column, texts))
+        return _ordered(column, _numbers(column, texts))
     return _dates(column, texts)
+
+
+def _formatted(column: Column, texts: pa.ChunkedArray, date_format: str) -> np.ndarray:
+    layout, fractions = re.sub("[.,]%f", "", date_format), 0
+    if layout != date_format:  # Arrow has no %f
+        texts, fractions = _without_fractions(texts)
+    if (sample := datetime.date(2000, 1, 1).strftime(layout)).isdigit():
+        texts = pc.utf8_lpad(texts, len(sample), "0")  # a number has lost its leading zero
+    parsed = pc.strptime(texts, layout, "s", error_is_null=True)
+    problem = f"the date {{}} does not fit date_format={date_format!r}"
+    return _microseconds(column, parsed, problem) + fractions
+
+
+def _without_fractions(texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Any]:
+    """Takes the fractions of a second out of dates, and returns them as microseconds."""
+    found = pc.struct_field(pc.extract_regex(texts, r":\d\d[.,](?P<digits>\d{1,6})"), 0)
+    if found.null_count == len(found):
+        return texts, 0
+    fractions = pc.utf8_rpad(found.fill_null(""), 6, "0").cast(pa.int64()).to_numpy()
+    return pc.replace_substring_regex(texts, r"(:\d\d)[.,]\d+", r"\1"), fractions
 
 
 def _numbers(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
@@ -49,8 +73,11 @@ def _numbers(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
         matches(texts, r"^\d([.,]\d{1,5})?E\+\d\d$"),
         "a spreadsheet has rounded the timestamp {}; save the column with all its digits",
     )
-    grouped = matches(texts, r"^\d{1,3}([.,' \x{a0}\x{202f}]\d{3}){2,}$")
-    if grouped.any():
+    grouped = matches(texts, r"^\d{1,3}([.,' \x{a0}\x{202f}]\d{3})+$")
+    if grouped.any() and not matches(texts, r"^\d{1,3}(\D\d{3}){2,}$").any():
+        if (grouped | matches(texts, r"^\d{1,3}$")).all() and not grouped.all():
+            column.refuse(grouped, "the timestamp {} may have decimals or thousands; save it plain")
+    elif grouped.any():
         texts = pc.if_else(grouped, pc.replace_substring_regex(texts, r"\D", ""), texts)
     texts = pc.replace_substring(texts, ",", ".")
     column.check(~matches(texts, DECIMAL), f"the timestamp {{}} is not a number. {_WITHOUT}")
@@ -60,8 +87,14 @@ def _numbers(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
         return texts.cast(pa.float64()).to_numpy()
 
 
-def _in_one_unit(column: Column, numbers: np.ndarray) -> np.ndarray:
-    """Only the order matters, so any unit will do, unless the rows mix two."""
+def _ordered(column: Column, numbers: np.ndarray) -> np.ndarray:
+    """Only the order matters, so any unit will do, unless the rows mix two or are dates."""
+    if numbers.min() >= 1 and numbers.max() < 31_130_000:
+        digits = np.rint(numbers * 10_000) if numbers.max() < 13 else numbers  # as in 12.2019
+        before, year = np.divmod(digits, 10_000)
+        if before.min() > 0 and np.ptp(before) > 0 and (np.abs(year - 2000) < 100).all():
+            problem = "the timestamp {} looks like a date that ends in its year; pass date_format="
+            column.refuse(digits > 0, problem)
     if numbers.min() >= 1e8 and numbers.max() >= 1e11:
         seconds = numbers < 1e10
         if seconds.any() and (seconds | (numbers >= 1e11)).all():
@@ -76,6 +109,8 @@ def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
         with contextlib.suppress(pa.ArrowInvalid):
             return iso.cast(pa.timestamp("ns", zone)).to_numpy().astype(np.int64)
 
+    may_start_with_year = matches(texts[:1], r"^\d\d[-/]\d\d?[-/]\d\d?\b")[0]
+    texts, fractions = _without_fractions(texts)
     texts = pc.replace_substring_regex(
         texts, r"^(\w+)[-/. ]+(\w+)[-/., ]+(\d+)[T, ]*", r"\1 \2 \3 "
     )
@@ -85,17 +120,19 @@ def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
         layouts: tuple[str, ...] = ("%Y %m %d",)
     else:
         layouts = (_DAY_FIRST, _MONTH_FIRST) if matches(first, r"^\d+ \d+ ")[0] else _NAMED_MONTHS
+        layouts += ("%y %m %d",) if may_start_with_year else ()
     year = "%Y" if matches(first, r"^\w+ \w+ \d{4}")[0] else "%y"
     readings = [_parse(texts, layout.format(year=year)) for layout in layouts]
     best, *others = sorted(readings, key=lambda parsed: parsed.null_count)
     problem = "the timestamp {} is not a number or a known kind of date; pass date_format="
-    numbers = _complete(column, best, problem)
-    if others and not others[0].null_count:
-        column.check(
-            np.asarray(pc.not_equal(best, others[0])),
-            "day and month cannot be told apart in {} or any other date. "
-            "Pass date_format=, as in '%d/%m/%Y %H:%M' or '%m/%d/%Y'.",
-        )
+    numbers = _microseconds(column, best, problem) + fractions
+    for other in others:
+        if not other.null_count:
+            column.check(
+                np.asarray(pc.not_equal(best, other)),
+                "day, month and year cannot be told apart in {} or any other date. "
+                "Pass date_format=, as in '%d/%m/%Y %H:%M' or '%m/%d/%y'.",
+            )
     return numbers
 
 
@@ -109,6 +146,6 @@ def _parse(texts: pa.ChunkedArray, day: str) -> pa.ChunkedArray:
     return parsed
 
 
-def _complete(column: Column, parsed: pa.ChunkedArray, problem: str) -> np.ndarray:
+def _microseconds(column: Column, parsed: pa.ChunkedArray, problem: str) -> np.ndarray:
     column.check(np.asarray(pc.is_null(parsed)), problem)
-    return np.asarray(parsed.cast(pa.int64()))
+    return np.asarray(parsed.cast(pa.int64())) * 10**6

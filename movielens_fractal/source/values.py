@@ -62,6 +62,9 @@ def as_text(cells: pa.Array | pa.ChunkedArray, column: Column, role: str) -> pa.
 def _distinct(column: Column, role: str) -> tuple[NDArray[np.int32], pa.Array]:
     """Returns a code for each row, and the value of each code."""
     values = column.values
+    if isinstance(values.type, pa.BaseExtensionType):  # such as a UUID
+        spelt = [None if cell is None else str(cell) for cell in values.to_pylist()]
+        values = pa.chunked_array([spelt], pa.string())
     if pa.types.is_dictionary(values.type) and values.null_count:
         values = values.cast(values.type.value_type)
     if not pa.types.is_dictionary(values.type):
@@ -129,8 +132,8 @@ def _note_look_alikes(names: list[str], role: str, notes: list[str]) -> None:
 
 def ratings(column: Column) -> NDArray[np.float32]:
     """Returns the ratings, with NaN where a row has none."""
-    if pa.types.is_boolean(column.values.type):
-        column = column._replace(values=column.values.cast(pa.int8()))
+    if column.values.type in (pa.bool_(), pa.float16()):
+        column = column._replace(values=column.values.cast(pa.float32()))
     codes, distinct = _distinct(column, "rating")
     texts = as_text(distinct, column, "rating")
     grouped = matches(texts, r"^[1-9]\d{0,2},\d{3}$")
