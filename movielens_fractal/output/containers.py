@@ -11,6 +11,7 @@ from typing import IO, Any
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from isal import isal_zlib
 
 from movielens_fractal.output.job import Columns
 from movielens_fractal.storage import BUFFER_BYTES
@@ -54,6 +55,8 @@ class Npz:
             zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
             archive.open("arr_0.npy", "w", force_zip64=True) as file,
         ):
+            # The same format at several times zlib's speed, which `zipfile` has no setting for.
+            vars(file)["_compressor"] = isal_zlib.compressobj(1, wbits=-15)
             file.write(self._header())
             file.writelines(piece["bytes"].data for piece in pieces)
 

@@ -17,8 +17,11 @@ from movielens_fractal.expansion.plan import Plan, check_ratings
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.output import containers
 from movielens_fractal.output.job import Job, Part, Piece, Tally
+from movielens_fractal.randomness import inline, kernel
 
 _MIN_ITEMS = 2
+_ZERO, _COMMA, _QUOTE, _LINE_END = b'0,"\n'
+_POWERS = 10 ** np.arange(19)
 
 
 def job(plan: Plan) -> Job:
@@ -56,18 +59,42 @@ def _piece(train: Split, test: Split, start: int, stop: int) -> Piece:
     else:
         ratings = np.insert(early.ratings, at, late.ratings)
     stars = pc.dictionary_encode(ratings)  # few distinct values, and floats are slow to spell
-    spelled = _text(items), pc.take(_text(stars.dictionary), stars.indices)
-    lists = [pc.binary_join(pa.LargeListArray.from_arrays(indptr, x), ",") for x in spelled]
-    lines = pc.binary_join_element_wise(
-        _text(early.users), ',"', lists[0], '","', lists[1], '"\n', ""
-    )
-    sizes = np.diff(indptr)
-    kept = sizes >= _MIN_ITEMS
-    lines = lines if kept.all() else lines.filter(kept)
-    size = pc.sum(pc.binary_length(lines), min_count=0).as_py()
-    content = np.frombuffer(lines.buffers()[2] or b"", np.uint8, size)
-    return Piece({"bytes": content}, Tally(len(lines), int(sizes[kept].sum())))
+    spelt = np.array([f"{x}," for x in stars.dictionary.cast(pa.string()).to_pylist()], "S")
+    words = spelt.view(np.uint8).reshape(len(spelt), spelt.itemsize)
+    content = _lines(start, indptr, items, stars.indices.to_numpy(), words)
+    sizes = np.diff(indptr)[np.diff(indptr) >= _MIN_ITEMS]
+    return Piece({"bytes": content}, Tally(len(sizes), int(sizes.sum())))
 
 
-def _text(numbers: np.ndarray | pa.Array) -> pa.Array:
-    return pc.cast(numbers, pa.string())
+@inline
+def _put_number(out: np.ndarray, at: int, number: int) -> int:
+    """Writes a number and a comma."""
+    rest, end = np.uint64(number), at + 1
+    while end - at < 19 and number >= _POWERS[end - at]:
+        end += 1
+    for place in range(end - 1, at - 1, -1):
+        out[np.uint64(place)] = np.uint64(_ZERO) + rest % np.uint64(10)
+        rest //= np.uint64(10)
+    out[np.uint64(end)] = _COMMA
+    return end + 1
+
+
+@kernel
+def _lines(
+    first_user: int, indptr: np.ndarray, items: np.ndarray, stars: np.ndarray, words: np.ndarray
+) -> np.ndarray:
+    """Returns the lines of users. A rating is a row of `words`, which are padded with zeros."""
+    out, at = np.empty(len(indptr) * 26 + len(items) * (20 + words.shape[1]), np.uint8), 0
+    for k in range(len(indptr) - 1):
+        if indptr[k + 1] - indptr[k] >= _MIN_ITEMS:
+            at = _put_number(out, at, first_user + k)
+            out[at], at = _QUOTE, at + 1
+            for item in items[indptr[k] : indptr[k + 1]]:
+                at = _put_number(out, at, item)
+            out[at - 1], out[at], out[at + 1], at = _QUOTE, _COMMA, _QUOTE, at + 2
+            for star in stars[indptr[k] : indptr[k + 1]]:
+                for column in range(words.shape[1]):
+                    letter = words[np.uint32(star), column]
+                    out[np.uint64(at)], at = letter, at + (letter != 0)
+            out[at - 1], out[at], at = _QUOTE, _LINE_END, at + 1
+    return out[:at]
