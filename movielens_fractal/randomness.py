@@ -9,13 +9,11 @@ which lets LLVM put sixteen numbers in a vector register.
 
 import enum
 
-import numba
 import numpy as np
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
-kernel = numba.njit(cache=True, nogil=True, error_model="numpy")
-inline = numba.njit(cache=True, nogil=True, error_model="numpy", forceinline=True)
+from movielens_fractal.compiler import inline, kernel
 
 Integer = int | np.integer
 

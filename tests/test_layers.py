@@ -1,6 +1,7 @@
 """Imports point one way, and the heavy ones wait until they are needed."""
 
 import ast
+import os
 import pathlib
 
 import pytest
@@ -10,8 +11,8 @@ from tests import support
 
 # A module may import from its own name and from the lines above its own.
 LAYERS = [
-    "errors progress parallel randomness",
-    "config storage",
+    "errors progress parallel compiler",
+    "config storage randomness",
     "presets cache",
     "source",
     "expansion credits",
@@ -58,6 +59,15 @@ def test_heavy_imports_wait(script, absent):
     loaded = support.run("-c", f"{script}\nimport sys; print(*sys.modules)").stdout.split()
     assert "movielens_fractal" in loaded
     assert not set(absent.split()) & set(loaded)
+
+
+def test_compiled_code_is_cached_outside_the_package(tmp_path):
+    """There it would outlive an uninstall, as a namespace package that hides the next install."""
+    script = "from movielens_fractal.randomness import absorb as f\nf(1, 2)\n"
+    script += "print(len(f.stats.cache_hits))"
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
+    assert [support.run("-c", script, env=environment).stdout for _ in range(2)] == ["0\n", "1\n"]
+    assert list(tmp_path.glob("movielens_fractal/*/*/*.nbi"))
 
 
 def test_the_public_names():

@@ -16,13 +16,12 @@ from numpy import uint32 as u32
 from numpy.typing import NDArray
 
 from movielens_fractal import randomness
+from movielens_fractal.compiler import inline, kernel
 from movielens_fractal.randomness import (
     Integer,
     absorb,
     flip,
     halves,
-    inline,
-    kernel,
     permute,
     rotate,
     unpermute,

@@ -12,7 +12,8 @@ from numpy import uint32 as u32
 from numpy.typing import NDArray
 
 from movielens_fractal import randomness
-from movielens_fractal.randomness import GOLDEN, Integer, absorb, inline, kernel, permute, unpermute
+from movielens_fractal.compiler import inline, kernel
+from movielens_fractal.randomness import GOLDEN, Integer, absorb, permute, unpermute
 
 SIMILAR_GROUP_BITS = 3
 

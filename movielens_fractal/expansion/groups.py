@@ -10,8 +10,8 @@ import scipy.sparse
 from numpy.typing import NDArray
 
 from movielens_fractal import parallel, randomness
+from movielens_fractal.compiler import kernel
 from movielens_fractal.expansion.algorithm2_shuffle import SIMILAR_GROUP_BITS
-from movielens_fractal.randomness import kernel
 
 Dense = NDArray[np.float64]
 

@@ -7,9 +7,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from movielens_fractal import parallel, randomness
+from movielens_fractal.compiler import kernel
 from movielens_fractal.expansion.intrinsics import prefetch
 from movielens_fractal.expansion.splits import Split
-from movielens_fractal.randomness import kernel
 
 Vectors = NDArray[np.float32]
 

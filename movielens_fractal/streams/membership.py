@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from tensorflow.bitwise import left_shift, right_shift
 
 from movielens_fractal import randomness
+from movielens_fractal.compiler import kernel
 from movielens_fractal.streams import arithmetic
 from movielens_fractal.streams.arithmetic import absorb, below, stage, table, take, u32
 from movielens_fractal.streams.coordinates import Coordinates
@@ -67,7 +68,7 @@ class Membership:
         return ranks < u32(take(self._counts, blocks))
 
 
-@randomness.kernel
+@kernel
 def _bloom_filter(
     indptr: np.ndarray, indices: np.ndarray, rows: np.ndarray, columns: np.ndarray
 ) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
