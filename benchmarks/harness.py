@@ -11,6 +11,8 @@ import time
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
+import psutil
+
 import movielens_fractal as mf
 
 
@@ -58,7 +60,7 @@ def timed(work: Callable[[], int]) -> Timing:
     return Timing(count, time.perf_counter() - start)
 
 
-def isolated(cores: int, case: Callable[..., Any], *arguments: Any) -> tuple[Any, int]:
+def isolated(cores: int, case: Callable[..., Timing], *arguments: Any) -> tuple[Timing, int]:
     """Returns the result of a case in a new process on some cores, and its peak bytes."""
     allowed = os.sched_getaffinity(0)
     os.sched_setaffinity(0, sorted(allowed)[:cores])  # inherited before any library counts cores
@@ -71,7 +73,13 @@ def isolated(cores: int, case: Callable[..., Any], *arguments: Any) -> tuple[Any
         os.sched_setaffinity(0, allowed)
 
 
-def _with_peak(case: Callable[..., Any], *arguments: Any) -> tuple[Any, int]:
-    result = case(*arguments)
+def _with_peak(case: Callable[..., Timing], *arguments: Any) -> tuple[Timing, int]:
+    before, result, after = psutil.cpu_times(), case(*arguments), psutil.cpu_times()
+    stolen = after.steal - before.steal
+    if (
+        share := stolen / (stolen + after.user - before.user + after.system - before.system)
+    ) > 0.05:
+        remark = f"the host took {share:.0%} of the time"
+        result = result._replace(note=", ".join(filter(None, (result.note, remark))))
     (kilobytes,) = re.findall(r"VmHWM:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())
     return result, 1024 * int(kilobytes)

@@ -9,7 +9,7 @@ import tensorflow as tf
 from movielens_fractal.errors import Error, check_int
 
 MAX_BATCH_ROWS = 2**26
-_ROWS_PER_CALL = 2**16  # smaller batches are computed several at a time
+_ROWS_PER_CALL = 2**17  # smaller batches are computed several at a time
 
 
 @dataclasses.dataclass(frozen=True)
