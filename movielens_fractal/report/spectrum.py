@@ -1,5 +1,6 @@
 """The sums and the leading singular vectors of a split, in a few passes over its users."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,6 +18,8 @@ RANK = 64
 _WIDTH = 80  # spare vectors speed up the convergence of the others
 _MAX_THREADS = 4  # each holds its own copy of the vectors
 _LOOK_AHEAD = 8
+_BATCH = 32  # chunks of users that a thread multiplies together
+_STRIPE = 1 << 14  # items, unless a block is wider
 
 
 class Spectrum(NamedTuple):
@@ -70,40 +73,49 @@ def _gram_times(
     counts = np.zeros((threads, split.num_items), np.int64)
     spans = list(split.chunks(0, split.num_users))
 
-    def work(thread: int, batch: list[tuple[int, int]]) -> int:
-        for start, stop in batch[thread::threads]:
-            rows = split.rows(start, stop)
-            row_sums[start:stop] = rows.sizes
-            _add_rows(rows.indptr, rows.items, basis, images[thread], counts[thread])
-        return sum(int(row_sums[start:stop].sum()) for start, stop in batch[thread::threads])
+    stripe = split.width * max(1, _STRIPE // split.width)
 
-    for first, last in parallel.spans(0, len(spans), 32 * threads):
-        tasks = [(thread, spans[first:last]) for thread in range(threads)]
-        advance(sum(parallel.ordered_map(lambda task: work(*task), tasks)))
+    def work(thread: int, first: int) -> int:
+        if not (own := spans[first + thread * _BATCH :][:_BATCH]):
+            return 0
+        rows = [split.rows(*span) for span in own]
+        sizes = row_sums[own[0][0] : own[-1][1]] = np.concatenate([x.sizes for x in rows])
+        indptr, items = np.append(0, np.cumsum(sizes)), np.concatenate([x.items for x in rows])
+        totals = np.zeros((len(sizes), basis.shape[1]), np.float32)
+        _multiply(indptr, items, stripe, totals, basis, False)
+        _multiply(indptr, items, stripe, totals, images[thread], True)
+        counts[thread] += np.bincount(items, minlength=split.num_items)
+        return len(items)
+
+    for first in range(0, len(spans), _BATCH * threads):
+        advance(sum(parallel.ordered_map(functools.partial(work, first=first), range(threads))))
     for other in images[1:]:
         images[0] += other
     return images[0], counts.sum(axis=0)
 
 
 @kernel
-def _add_rows(
-    indptr: np.ndarray, items: np.ndarray, basis: Vectors, image: Vectors, counts: np.ndarray
+def _multiply(
+    indptr: np.ndarray, items: np.ndarray, stripe: int, left: Vectors, right: Vectors, back: bool
 ) -> None:
-    width = basis.shape[1]
-    total = np.empty(width, np.float32)
-    for user in range(len(indptr) - 1):
-        own = items[indptr[user] : indptr[user + 1]]
-        total[:] = 0
-        for t in range(len(own)):
-            ahead = np.int64(own[min(t + _LOOK_AHEAD, len(own) - 1)]) * width
-            for d in range(0, width, 16):
-                prefetch(basis, ahead + d)
-                prefetch(image, ahead + d)
-            row = basis[own[t]]
-            for d in range(width):
-                total[d] += row[d]
-        for item in own:
-            counts[item] += 1
-            row = image[item]
-            for d in range(width):
-                row[d] += total[d]
+    """Adds A times `right` to `left`, or with `back`, Aᵀ times `left` to `right`.
+
+    It goes through a stripe of block columns at a time, whose vectors then stay in the cache.
+    """
+    cursors, width = indptr[:-1].copy(), left.shape[1]
+    for end in range(stripe, len(right) + stripe, stripe):
+        for user in range(len(cursors)):
+            t, total = cursors[user], left[user]
+            while t < indptr[user + 1] and items[t] < end:
+                ahead = np.int64(items[min(t + _LOOK_AHEAD, indptr[user + 1] - 1)]) * width
+                for d in range(0, width, 16):
+                    prefetch(right, ahead + d)
+                row = right[items[t]]
+                if back:
+                    for d in range(width):
+                        row[d] += total[d]
+                else:
+                    for d in range(width):
+                        total[d] += row[d]
+                t += 1
+            cursors[user] = t
