@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import zlib
 
 import numpy as np
 import pandas as pd
@@ -110,6 +111,16 @@ def test_negatives_are_uniform_even_for_a_user_who_has_nearly_all():
     assert not counts[train].any()
     for drawn, has in zip(counts, train, strict=True):
         assert scipy.stats.chisquare(drawn[~has]).pvalue > 1e-3
+
+
+def test_pinned_digests_of_the_streams(tiny):
+    """A checkpoint holds only a step count, so a seed's rows must never change."""
+    ids = [*two_epochs(tiny)[:2], joined(mf.ncf.eval_dataset(tiny, 16, 20))[1]]
+    assert [zlib.crc32(x.astype("<i8").tobytes()) for x in ids] == [
+        2205392000,
+        2365496534,
+        3282091898,
+    ]
 
 
 def test_start_step_resumes(tiny):

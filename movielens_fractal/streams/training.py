@@ -60,17 +60,17 @@ def dataset(
         blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor, positive: tf.Tensor, draws: Draws
     ) -> tuple[tf.Tensor, ...]:
         drawn_blocks, drawn_columns = negatives.draw(blocks // train.n, draws)
-        return (
-            tf.where(positive, blocks, drawn_blocks),
-            coordinates.rows.forward(rows, blocks),
-            tf.where(positive, columns, drawn_columns),
-        )
+        rows = coordinates.rows.forward(rows, blocks)
+        blocks = tf.where(positive, blocks, drawn_blocks)
+        columns = tf.where(positive, columns, drawn_columns)
+        # Shuffled here, since the look-ups of "similar" in `finish` would keep it from vectorizing.
+        return blocks, rows, columns, coordinates.columns.forward(columns, blocks)
 
     @stage
     def finish(first: tf.Tensor, cells: Any, positive: tf.Tensor, suspects: tf.Tensor) -> Any:
-        blocks, rows, columns = cells
+        blocks, rows, _, shuffled = cells
         overhang = schedule.overhang(first)
-        items = coordinates.items(blocks, coordinates.columns.forward(columns, blocks))
+        items = coordinates.items(blocks, shuffled)
         return (
             spread(coordinates.users(blocks, rows), overhang, train.num_users),
             spread(items, overhang, train.num_items),
@@ -85,7 +85,7 @@ def dataset(
         entries = locator.entries(blocks, ranks)
         columns = own_columns(entries, positive)
         cells = choose(blocks, locator.rows(entries), columns, positive, draws)
-        suspects = negatives.suspect(*cells)
+        suspects = negatives.suspect(*cells[:3])
         users, items, labels, weights, suspects = finish(first, cells, positive, suspects)
         items = negatives.settle(users, items, draws, suspects)
         return {"user_id": users, "item_id": items}, labels, weights
