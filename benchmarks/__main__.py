@@ -13,7 +13,7 @@ import tempfile
 import movielens_fractal as mf
 from benchmarks import baselines, peers, product
 from benchmarks.harness import Bench, Timing, isolated
-from movielens_fractal import parallel, presets
+from movielens_fractal.foundations import parallel, presets
 
 RATIOS = {
     "users": ("scipy_plain", "scipy_tuned"),

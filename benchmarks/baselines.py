@@ -11,7 +11,7 @@ import scipy.sparse
 
 from benchmarks.harness import Bench, Timing, timed
 from benchmarks.product import BATCH
-from movielens_fractal import parallel
+from movielens_fractal.foundations import parallel
 
 
 def _block_rows(bench: Bench, block: Callable[..., scipy.sparse.csr_array]) -> Timing:

@@ -14,9 +14,9 @@ import pyarrow.csv
 
 import movielens_fractal as mf
 from benchmarks.harness import Bench, Timing, timed
+from movielens_fractal.foundations.storage import absolute
 from movielens_fractal.output import formats, publish
 from movielens_fractal.source import synthetic
-from movielens_fractal.storage import absolute
 
 BATCH = 65_536
 _MOST_BUILT, _LEAST_EXPORTED = 1_300_000_000, 140_000_000  # interactions

@@ -74,10 +74,21 @@ class NeuMF(keras.Model):
         return self.logit(tf.concat([users[..., :k] * items[..., :k], deep], -1))[..., 0]
 
 
+def host_has_xla() -> bool:
+    """The wheel `tensorflow-tpu` compiles for TPUs alone."""
+    try:
+        tf.function(tf.identity, jit_compile=True)(tf.constant(0))
+    except tf.errors.OpError:
+        return False
+    return True
+
+
 def make_trainer(
     strategy: tf.distribute.Strategy, model: NeuMF, optimizer: keras.Optimizer, batch_size: int
 ) -> Callable[[Any, tf.Tensor], None]:
-    @tf.function(jit_compile=True)
+    xla = not isinstance(strategy, tf.distribute.TPUStrategy) and host_has_xla()
+
+    @tf.function(jit_compile=xla)
     def gradients(ids: dict[str, tf.Tensor], label: tf.Tensor, weight: tf.Tensor) -> Any:
         with tf.GradientTape() as tape:
             losses = tf.nn.sigmoid_cross_entropy_with_logits(label, model(ids))
@@ -88,7 +99,7 @@ def make_trainer(
         optimizer.apply(gradients(*batch), model.trainable_variables)
 
     if isinstance(strategy, tf.distribute.OneDeviceStrategy):  # a TPU does this by itself, and
-        step = tf.function(step, jit_compile=True)  # XLA cannot sum across mirrored replicas
+        step = tf.function(step, jit_compile=xla)  # XLA cannot sum across mirrored replicas
 
     @tf.function
     def train(batches: Any, steps: tf.Tensor) -> None:

@@ -10,12 +10,12 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike, NDArray
 
-from movielens_fractal import parallel, presets, storage
 from movielens_fractal.config import Config
 from movielens_fractal.errors import Error, check_choice, check_int
 from movielens_fractal.expansion import plan, splits
 from movielens_fractal.expansion.rates import STEPS
 from movielens_fractal.expansion.recipe import Recipe
+from movielens_fractal.foundations import parallel, presets, storage
 from movielens_fractal.source.prepare import Workspace
 from movielens_fractal.source.split import SPLITS, Source
 
@@ -228,16 +228,22 @@ class Expansion:
         return records.generated(self._split(split))
 
     def as_pairs(
-        self, split: str = "train", batch_size: int = 65536, shuffle_seed: int | None = None
+        self,
+        split: str = "train",
+        batch_size: int = 65536,
+        shuffle_seed: int | None = None,
+        *,
+        xla: bool | None = None,
     ) -> "tf.data.Dataset":
         """Returns every interaction once, in batches {"user_id", "item_id", "weight"}.
 
         The order is that of `interactions`, or a global shuffle if there is a seed. The last
         batch is padded with weight 0. With `with_ratings` there is also a "rating".
+        `xla` is as in `ncf.train_dataset`.
         """
         from movielens_fractal.streams import pairs
 
-        return pairs.dataset(self._split(split), batch_size, shuffle_seed)
+        return pairs.dataset(self._split(split), batch_size, shuffle_seed, xla)
 
     def _split(self, name: str) -> splits.Split:
         check_choice("split", name, SPLITS)

@@ -7,10 +7,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from movielens_fractal import randomness
 from movielens_fractal.config import check_blocks
 from movielens_fractal.errors import Error, check_int, check_seed
 from movielens_fractal.expansion import algorithm1_fractal, algorithm3_reduction
+from movielens_fractal.foundations import randomness
 
 __all__ = ["fractal", "predict", "product", "sampler", "sketch"]
 

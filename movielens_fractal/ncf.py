@@ -9,8 +9,11 @@ from typing import Any
 import tensorflow as tf
 
 from movielens_fractal import api
+from movielens_fractal.epochs.ncf import Evaluation, Training
 from movielens_fractal.errors import Error, check_choice, check_int
 from movielens_fractal.streams import evaluation, training
+from movielens_fractal.streams.elements import share_of
+from movielens_fractal.streams.forms import Form
 
 __all__ = ["eval_dataset", "hit_rate", "ndcg", "train_dataset"]
 
@@ -27,6 +30,8 @@ def train_dataset(
     input_context: tf.distribute.InputContext | None = None,
     *,
     layout: str = "keras",
+    negatives: str = "uniform",
+    xla: bool | None = None,
 ) -> tf.data.Dataset:
     """Returns batches ({"user_id", "item_id"}, label, weight), each tensor [batch_size].
 
@@ -48,9 +53,8 @@ def train_dataset(
     """
     check_choice("layout", layout, _LAYOUTS)
     train = api.open_plan(data).splits["train"]
-    batches = training.dataset(
-        train, batch_size, num_negatives, seed, epochs, start_step, input_context
-    )
+    epoch = Training.of(train, batch_size, num_negatives, seed, negatives, share_of(input_context))
+    batches = training.dataset(epoch, Form.of(xla), epochs, start_step)
     return batches if layout == "keras" else batches.map(_model_garden)
 
 
@@ -62,6 +66,7 @@ def eval_dataset(
     input_context: tf.distribute.InputContext | None = None,
     *,
     layout: str = "keras",
+    xla: bool | None = None,
 ) -> tf.data.Dataset:
     """Returns batches ({"user_id", "item_id"}, label, weight), each [users, 1 + num_negatives].
 
@@ -72,9 +77,15 @@ def eval_dataset(
     """
     check_choice("layout", layout, _LAYOUTS)
     splits = api.open_plan(data).splits
-    batches = evaluation.dataset(
-        splits["train"], splits["test"], users_per_batch, num_negatives, seed, input_context
+    epoch = Evaluation.of(
+        splits["train"],
+        splits["test"],
+        users_per_batch,
+        num_negatives,
+        seed,
+        share_of(input_context),
     )
+    batches = evaluation.dataset(epoch, Form.of(xla))
     return batches if layout == "keras" else batches.map(_model_garden)
 
 

@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -97,3 +98,26 @@ def files(folder):
     """Returns the content of every visible file in a folder."""
     found = {path.relative_to(folder).as_posix(): path for path in folder.rglob("*")}
     return {n: path.read_bytes() for n, path in found.items() if path.is_file() and n[0] != "."}
+
+
+def hit_rates(printed):
+    return [float(rate) for rate in re.findall(r"HR@10 (\S+)", printed)]
+
+
+def symbolic():
+    import tensorflow as tf
+
+    options = tf.data.Options()
+    options.experimental_symbolic_checkpoint = True
+    return options
+
+
+def check_resumes(dataset, folder):
+    """A new iterator that is given an old one's checkpoint must go on where that one stood."""
+    import tensorflow as tf
+
+    first, second = iter(dataset), iter(dataset)
+    for _ in range(3):
+        next(first)
+    tf.train.Checkpoint(data=second).read(tf.train.Checkpoint(data=first).write(f"{folder}/at"))
+    np.testing.assert_equal(*(tf.nest.map_structure(np.array, next(x)) for x in (first, second)))

@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import pkgutil
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ import tensorflow as tf
 import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
+from movielens_fractal.foundations import tfds_internals
 from tests import support
 from tests.support import SPLITS, expected_records, records
 
@@ -274,3 +276,38 @@ Bucket().get(os.path.dirname(info), "copy", recursive=True)
     support.run("-c", script, "--source", tiny.config.source, *support.TINY_FLAGS, cwd=tmp_path)
     copy = tfds.builder_from_directory(tmp_path / "copy")
     assert records(copy.as_dataset("train")) == expected_records(tiny)
+
+
+@pytest.mark.parametrize("version", ["", ":1.*.*", ":1.0.0"])
+def test_shuffled_files_by_any_name(tiny, builder, version):
+    name = f"movielens_fractal/{builder.builder_config.name}{version}"
+    options = {"shuffle_files": True, "read_config": tfds.ReadConfig(shuffle_seed=1)}
+    mixed = records(tfds.load(name, split="train", data_dir=builder.data_dir_root, **options))
+    assert mixed != expected_records(tiny)
+    assert sorted(mixed, key=lambda record: record["user_id"]) == expected_records(tiny)
+
+
+def test_mock_data_builds_nothing():
+    with tfds.testing.mock_data(num_examples=5):
+        found = records(tfds.load("movielens_fractal/16x32", split="train"))
+        assert len(tfds.data_source("movielens_fractal/16x32", split="train")) == 5
+    assert [sorted(record) for record in found] == 5 * [["item_ids", "user_id"]]
+
+
+def test_a_symbolic_checkpoint_resumes_a_build(builder, tmp_path):
+    settings = tfds.ReadConfig(options=support.symbolic(), try_autocache=False)
+    support.check_resumes(builder.as_dataset("train", read_config=settings), tmp_path)
+
+
+@pytest.mark.parametrize("name", tfds_internals.NAMES)
+def test_the_private_names_of_tfds_are_where_they_were(name):
+    try:
+        pkgutil.resolve_name(f"tensorflow_datasets.{name}")
+    except (AttributeError, ImportError):
+        pytest.fail(f"TFDS {tfds.__version__} has moved {name}; see foundations/tfds_internals.py")
+
+
+def test_tfds_takes_features_that_are_set_later():
+    info = tfds.builder("movielens_fractal/demo").info
+    tfds_internals.set_features(info, tfds.features.FeaturesDict({"other": np.int64}))
+    assert list(info.features) == ["other"], "TFDS has moved DatasetInfo._features"

@@ -3,7 +3,7 @@ import dataclasses
 import pytest
 
 import movielens_fractal as mf
-from movielens_fractal import presets
+from movielens_fractal.foundations import presets
 
 
 @pytest.mark.parametrize(

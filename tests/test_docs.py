@@ -1,13 +1,17 @@
 """Runs the examples, and the code in the README and the docs, with `demo` for the large configs."""
 
 import importlib.util
+import os
 import pathlib
 import re
 import shlex
 
+import numpy as np
 import pytest
+import tensorflow as tf
 
 from tests import support
+from tests.support import hit_rates
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -16,6 +20,14 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 def blocks(page, language):
     found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
     return re.sub(r"\b(16x32|4x16)(_synthetic|_small)?\b", "demo", "\n".join(found))
+
+
+def run(code, folder):
+    """Runs code, and returns its names."""
+    script, names = folder / "page.py", {}  # AutoGraph reads a function's source from its file
+    script.write_text(code, "utf-8")
+    exec(compile(code, script, "exec"), names)
+    return names
 
 
 def commands(page):
@@ -33,9 +45,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
     for words in commands(page):
         stand_ins = {"ml-latest-small": "synthetic-small", "synthetic-20m": "synthetic-small"}
         assert support.command(*(stand_ins.get(word, word) for word in words)) == 0, words
-    script = tmp_path / "page.py"  # AutoGraph reads a function's source from its file
-    script.write_text(blocks(page, "python"), "utf-8")
-    exec(compile(script.read_text("utf-8"), script, "exec"), {})
+    run(blocks(page, "python"), tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -44,8 +54,30 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-def test_load_tfds():
-    assert "4,000 users and 12,000 items" in support.run(ROOT / "examples/load_tfds.py").stdout
+def test_the_first_command_prints_results_and_progress_alone(tmp_path):
+    environment = {name: x for name, x in os.environ.items() if not name.startswith("TF_")}
+    environment["TFDS_DATA_DIR"] = str(tmp_path)
+    result = support.run(ROOT / "examples/load_tfds.py", env=environment)
+    assert result.stdout.startswith("4,000 users and 12,000 items")
+    progress = ("Writing", "Generating", "Splitting", "Computing")
+    assert [x for x in result.stderr.splitlines() if x and not x.startswith(progress)] == []
+
+
+def test_the_keras_snippet_learns_nothing_from_a_weight_of_0(tmp_path):
+    names = run(blocks(ROOT / "docs/ncf.md", "python"), tmp_path)
+    model, (ids, label, weight) = names["model"], next(iter(names["train"]))
+    model.compile("sgd", model.loss)  # Adam's momentum would move the weights by itself
+
+    def after(weight):
+        batch = tf.data.Dataset.from_tensors((ids, label, weight))
+        model.fit(batch.map(names["as_columns"]), verbose=0, shuffle=False)
+        return model.get_weights()[0]
+
+    before = model.get_weights()[0]
+    np.testing.assert_array_equal(after(0 * weight), before)
+    changed = (after(weight * (ids["user_id"].numpy() % 2)) != before).any(axis=1)
+    assert changed[1::2].any()
+    assert not changed[0::2].any()
 
 
 @pytest.mark.parametrize(("script", "module"), [("train_pytorch", "torch"), ("train_jax", "jax")])
@@ -55,10 +87,6 @@ def test_other_frameworks_learn(script, module):
     printed = support.run(ROOT / f"examples/{script}.py").stdout
     first, *_, last = map(float, re.findall(r"loss (\S+)", printed))
     assert last < 0.6 * first
-
-
-def hit_rates(printed):
-    return [float(rate) for rate in re.findall(r"HR@10 (\S+)", printed)]
 
 
 def test_neumf_beats_most_popular_on_real_data(archive, shared_data_dir):

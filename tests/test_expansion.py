@@ -7,13 +7,12 @@ import numpy as np
 import pandas as pd
 import pytest
 import scipy.sparse
-import skimage.transform
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import movielens_fractal as mf
-from movielens_fractal import parallel, randomness
 from movielens_fractal.expansion import algorithm3_reduction, splits
+from movielens_fractal.foundations import parallel, randomness
 from tests import reference, support
 from tests.support import SPLITS
 
@@ -159,10 +158,11 @@ def test_lanczos_agrees_with_the_dense_solver(tiny, monkeypatch):
 
 
 @given(st.integers(1, 70), st.integers(1, 70))
-def test_resize_is_local_averaging(old, new):
+def test_both_forms_of_resize_are_local_averaging(old, new):
     vectors = np.random.default_rng(old).normal(size=(old, 3))
-    expected = skimage.transform.resize_local_mean(vectors, (new, 3))
-    np.testing.assert_allclose(algorithm3_reduction.resize(vectors, new), expected, atol=1e-12)
+    expected = np.repeat(vectors, new, axis=0).reshape(new, old, 3).mean(axis=1)
+    for resize in (algorithm3_reduction.resize, algorithm3_reduction._resize_sparsely):
+        np.testing.assert_allclose(resize(vectors, new), expected, atol=1e-12)
 
 
 @pytest.mark.parametrize("mean", [0.01, 0.12, 0.8])

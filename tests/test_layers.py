@@ -11,14 +11,17 @@ from tests import support
 
 # A module may import from its own name and from the lines above its own.
 LAYERS = [
-    "errors progress parallel compiler",
-    "config storage randomness",
-    "presets cache",
+    "errors",
+    "config",
+    "foundations",
+    "reading",
     "source",
-    "expansion credits",
-    "streams output kronecker",
-    "api report movielens_fractal_dataset_builder",
-    "ncf commands",
+    "expansion",
+    "epochs output kronecker",
+    "batches",
+    "streams",
+    "api report builds",
+    "movielens_fractal_dataset_builder ncf sequences",
     "cli",
     "__init__ __main__",
 ]
@@ -41,7 +44,7 @@ def test_imports_point_one_way():
             if top == "movielens_fractal" and rest and rest[0] != own:
                 assert LEVELS[rest[0]] < LEVELS[own], f"{path} imports {rest[0]}"
             assert top != "pickle"
-            assert top != "tensorflow" or own in ("streams", "api", "ncf"), path
+            assert top != "tensorflow" or own in ("streams", "api", "ncf", "sequences"), path
 
 
 @pytest.mark.parametrize(
@@ -63,11 +66,21 @@ def test_heavy_imports_wait(script, absent):
 
 def test_compiled_code_is_cached_outside_the_package(tmp_path):
     """There it would outlive an uninstall, as a namespace package that hides the next install."""
-    script = "from movielens_fractal.randomness import absorb as f\nf(1, 2)\n"
+    script = "from movielens_fractal.foundations.randomness import absorb as f\nf(1, 2)\n"
     script += "print(len(f.stats.cache_hits))"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
     assert [support.run("-c", script, env=environment).stdout for _ in range(2)] == ["0\n", "1\n"]
     assert list(tmp_path.glob("movielens_fractal/*/*/*.nbi"))
+
+
+def test_with_no_writable_folder_all_is_done_in_memory(tmp_path):
+    (tmp_path / "file").touch()  # not even root can make a folder in a file
+    folders = dict.fromkeys(("XDG_CACHE_HOME", "HOME", "TFDS_DATA_DIR"), str(tmp_path / "file/x"))
+    script = "import movielens_fractal as mf; print(mf.expand('demo').users(0, 1).nnz)"
+    before = set(PACKAGE.rglob("*.nb?"))
+    result = support.run("-c", script, env=os.environ | folders | {"NUMBA_CACHE_DIR": ""})
+    assert int(result.stdout) == mf.expand("demo").users(0, 1).nnz
+    assert set(PACKAGE.rglob("*.nb?")) == before
 
 
 def test_the_public_names():

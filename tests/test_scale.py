@@ -7,7 +7,7 @@ import tensorflow as tf
 import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
-from movielens_fractal import randomness
+from movielens_fractal.foundations import randomness
 from movielens_fractal.streams import arithmetic
 from tests import reference, support
 

@@ -9,8 +9,11 @@ import pandas as pd
 import pytest
 import scipy.stats
 import tensorflow as tf
+from hypothesis import given
+from hypothesis import strategies as st
 
 import movielens_fractal as mf
+from movielens_fractal.streams import arithmetic
 from tests import support
 from tests.support import SPLITS
 
@@ -113,14 +116,28 @@ def test_negatives_are_uniform_even_for_a_user_who_has_nearly_all():
         assert scipy.stats.chisquare(drawn[~has]).pvalue > 1e-3
 
 
-def test_pinned_digests_of_the_streams(tiny):
+@pytest.mark.parametrize("xla", [None, False])
+def test_pinned_digests_of_the_streams(tiny, xla):
     """A checkpoint holds only a step count, so a seed's rows must never change."""
-    ids = [*two_epochs(tiny)[:2], joined(mf.ncf.eval_dataset(tiny, 16, 20))[1]]
-    assert [zlib.crc32(x.astype("<i8").tobytes()) for x in ids] == [
-        2205392000,
-        2365496534,
-        3282091898,
-    ]
+    train = joined(mf.ncf.train_dataset(tiny, 96, seed=3, epochs=2, xla=xla))
+    pairs = next(tiny.as_pairs("train", 512, 1, xla=xla).as_numpy_iterator())["item_id"]
+    ids = [*train[:2], joined(mf.ncf.eval_dataset(tiny, 16, 20, xla=xla))[1], pairs]
+    found = [zlib.crc32(x.astype("<i8").tobytes()) for x in ids]
+    assert found == [2205392000, 2365496534, 3282091898, 2438727235]
+
+
+@pytest.mark.parametrize("epochs", [2, None])
+def test_a_symbolic_checkpoint_resumes_the_stream(tiny, tmp_path, epochs):
+    dataset = mf.ncf.train_dataset(tiny, 96, epochs=epochs).with_options(support.symbolic())
+    support.check_resumes(dataset, tmp_path)
+
+
+@given(st.integers(1, 2**22), st.integers(1, 2**22))
+def test_division_by_multiplying_is_exact(divisor, bound):
+    edge = (bound - 1) // divisor * divisor
+    numbers = np.array([0, bound - 1, edge, max(edge - 1, 0)], np.uint32)
+    found = arithmetic.divide(tf.constant(numbers), divisor, bound)
+    np.testing.assert_array_equal(found, numbers // divisor)
 
 
 def test_start_step_resumes(tiny):

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from movielens_fractal import randomness
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations import randomness
 
 BlockFunction = Callable[[float, scipy.sparse.csr_array, int], Any]
 

@@ -11,9 +11,9 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
-from movielens_fractal import randomness
-from movielens_fractal.compiler import inline, kernel
-from movielens_fractal.randomness import GOLDEN, Integer, absorb, permute, unpermute
+from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.randomness import GOLDEN, Integer, absorb, permute, unpermute
 
 SIMILAR_GROUP_BITS = 3
 

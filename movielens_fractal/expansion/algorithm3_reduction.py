@@ -8,11 +8,12 @@ import scipy.sparse
 import scipy.sparse.linalg
 from numpy.typing import NDArray
 
-from movielens_fractal import randomness
+from movielens_fractal.foundations import randomness
 
 Dense = NDArray[np.float64]
 
 _DENSE_SIDE = 1024  # up to here, a dense eigensolver is quicker than Lanczos
+_DENSE_WEIGHTS = 1 << 24  # 128 MB
 _ZERO = 1e-6  # relative size under which a singular value is rounding error of the Gram matrix
 _START_KEY = randomness.derive_key(0, randomness.Purpose.START)
 
@@ -51,11 +52,17 @@ def leading_triplets(matrix: scipy.sparse.csr_array, k: int) -> Triplets:
 
 
 def resize(vectors: Dense, height: int) -> Dense:
-    """Resizes the columns of `vectors` by local averaging, up or down.
+    """Resizes the columns of `vectors` by local averaging, up or down."""
+    if len(vectors) * height > _DENSE_WEIGHTS:
+        return _resize_sparsely(vectors, height)
+    import skimage.transform  # slow, and a warm start never comes here
 
-    This is scikit-image's `resize_local_mean`, with sparse weights: its dense ones would take
-    8 GB for 36,864 block columns.
-    """
+    # Each vector is a channel, so only its length changes.
+    return skimage.transform.resize_local_mean(vectors, (height,), channel_axis=1)
+
+
+def _resize_sparsely(vectors: Dense, height: int) -> Dense:
+    """The same, where scikit-image's dense weights would be large: 8 GB for 36,864 columns."""
     old = len(vectors)
     # In units of 1 / (old * height), both sets of cell edges fall on integers.
     edges = np.union1d(np.arange(old + 1) * height, np.arange(height + 1) * old)

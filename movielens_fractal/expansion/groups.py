@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from movielens_fractal import parallel, randomness
-from movielens_fractal.compiler import kernel
 from movielens_fractal.expansion.algorithm2_shuffle import SIMILAR_GROUP_BITS
+from movielens_fractal.foundations import parallel, randomness
+from movielens_fractal.foundations.compiler import kernel
 
 Dense = NDArray[np.float64]
 

@@ -10,10 +10,10 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
-from movielens_fractal.compiler import kernel
 from movielens_fractal.expansion.algorithm2_dropout import RUN, Dropout, kept_masks, rank
 from movielens_fractal.expansion.algorithm2_shuffle import Axis, shuffle, unshuffle
-from movielens_fractal.expansion.intrinsics import count_ones, prefetch, put_eight
+from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.intrinsics import count_ones, prefetch, put_eight
 
 Int32s = NDArray[np.int32]
 

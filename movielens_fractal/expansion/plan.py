@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from movielens_fractal import cache, progress, randomness, storage
 from movielens_fractal.config import IN_MEMORY, Config, check_blocks, override
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion import algorithm3_reduction, groups, kernels, rates
@@ -16,7 +15,8 @@ from movielens_fractal.expansion.algorithm2_dropout import Dropout
 from movielens_fractal.expansion.algorithm2_shuffle import Axis
 from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.expansion.splits import Split
-from movielens_fractal.randomness import Purpose
+from movielens_fractal.foundations import cache, progress, randomness, storage
+from movielens_fractal.foundations.randomness import Purpose
 from movielens_fractal.source import prepare
 from movielens_fractal.source.split import Source
 

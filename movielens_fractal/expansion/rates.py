@@ -6,9 +6,9 @@ import numpy as np
 import scipy.optimize
 from numpy.typing import NDArray
 
-from movielens_fractal import randomness
 from movielens_fractal.config import MAX_KEEP_RATE, MIN_KEEP_RATE, Config
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations import randomness
 
 # Rates are whole multiples of 1 / STEPS. That is far coarser than the difference between two
 # BLAS libraries, and a power of two makes rate * entries exact in floating point.

@@ -7,10 +7,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from movielens_fractal import parallel, randomness
+from movielens_fractal.errors import Error
 from movielens_fractal.expansion import kernels
 from movielens_fractal.expansion.algorithm2_dropout import entries_of_ranks
 from movielens_fractal.expansion.algorithm2_shuffle import shuffle
+from movielens_fractal.expansion.lookups import Index, Sieve
+from movielens_fractal.foundations import parallel, randomness
 
 Int64s = NDArray[np.int64]
 
@@ -57,7 +59,20 @@ class Split:
         self.live_indptr = np.searchsorted(self.live, np.arange(self.m + 1) * self.n)
         self.offsets = np.append(0, np.cumsum(layout.counts[self.live], dtype=np.int64))
         self.size = int(self.offsets[-1])
+        self.longest_row = int(np.diff(layout.indptr).max())  # of the source
         self.row_sizes = np.diff(self.offsets[self.live_indptr])  # of each block row
+
+    def check_filled(self, name: str) -> None:
+        if not self.size:
+            raise Error(f"{name} has no interactions; raise mean_keep_rate or use a larger source")
+
+    @functools.cached_property
+    def index(self) -> Index:
+        return Index.of(self.layout, self.live, self.offsets)
+
+    @functools.cached_property
+    def sieve(self) -> Sieve:
+        return Sieve.of(self.layout)
 
     def _live_in(self, i: int) -> NDArray[np.int32]:
         return self.live[self.live_indptr[i] : self.live_indptr[i + 1]]

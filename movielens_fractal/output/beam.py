@@ -10,10 +10,10 @@ from typing import Any
 
 from etils import epath
 
-from movielens_fractal import progress
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion import plan
 from movielens_fractal.expansion.recipe import Recipe
+from movielens_fractal.foundations import progress
 from movielens_fractal.output import formats, staging
 from movielens_fractal.output.job import Job, Part
 from movielens_fractal.source.prepare import Workspace

@@ -13,8 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from isal import isal_zlib
 
+from movielens_fractal.foundations.storage import BUFFER_BYTES
 from movielens_fractal.output.job import Columns
-from movielens_fractal.storage import BUFFER_BYTES
 
 _ROW_GROUP = 1 << 20  # rows
 _RECORDS_AT_ONCE = 1024

@@ -12,10 +12,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from movielens_fractal.compiler import inline, kernel
 from movielens_fractal.config import override
 from movielens_fractal.expansion.plan import Plan, check_ratings
 from movielens_fractal.expansion.splits import Split
+from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.output import containers
 from movielens_fractal.output.job import Job, Part, Piece, Tally
 

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from movielens_fractal import cache
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations import cache
 
 MANIFEST, RECIPE = "manifest.json", "recipe.json"
 MANIFEST_VERSION = 1

@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from movielens_fractal import cache, parallel, progress
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.splits import Split
+from movielens_fractal.foundations import cache, parallel, progress
 from movielens_fractal.output import containers
 from movielens_fractal.output.job import Columns, Job, Part, Piece, Tally
 

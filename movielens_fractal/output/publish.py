@@ -14,8 +14,8 @@ from typing import Any
 
 from etils import epath
 
-from movielens_fractal import storage
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations import storage
 from movielens_fractal.output import staging
 from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, RECIPE, Job, Part, Tally
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from etils import epath
 
-from movielens_fractal import parallel, progress, storage
+from movielens_fractal.foundations import parallel, progress, storage
 from movielens_fractal.output.job import Columns, Job, Part, Tally
 
 PREFIX = ".incomplete-"

@@ -8,8 +8,8 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
-from movielens_fractal.compiler import inline, kernel
-from movielens_fractal.randomness import Integer
+from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.randomness import Integer
 
 Bytes = NDArray[np.uint8]
 Int64s = NDArray[np.int64]

@@ -11,9 +11,9 @@ from typing import Any
 
 from etils import epath
 
-from movielens_fractal import parallel, progress, storage
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations import parallel, progress, storage
 from movielens_fractal.output import formats, publish, shards
 from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, Columns, Job, Part, Tally
 

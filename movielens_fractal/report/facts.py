@@ -5,12 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from movielens_fractal import kronecker, progress
+from movielens_fractal import kronecker
 from movielens_fractal.config import IN_MEMORY, Config, to_json
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion import plan as planning
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.rates import STEPS
+from movielens_fractal.foundations import progress
 from movielens_fractal.report import measures, spectrum
 
 MAX_USERS, MAX_ITEMS = 30_000_000, 8_000_000  # there is a sum for each, and a vector for an item
@@ -25,8 +26,7 @@ def gather(plan: Plan) -> dict[str, Any]:
             f"a report takes at most {MAX_USERS:,} users and {MAX_ITEMS:,} items, "
             f"got {train.num_users:,} and {train.num_items:,}; report on a smaller shape"
         )
-    if not train.size:
-        raise Error("train has no interactions; raise mean_keep_rate or use a larger source")
+    train.check_filled("train")
     with progress.waiting("Working out the predictions"):
         predicted = _curves(*kronecker.predict(rates, plan.source.train, spectrum.RANK))
     return {

@@ -4,10 +4,10 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from movielens_fractal import randomness
 from movielens_fractal.expansion import algorithm3_reduction
 from movielens_fractal.expansion.splits import Split
-from movielens_fractal.randomness import Purpose, derive_key
+from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.randomness import Purpose, derive_key
 from movielens_fractal.report.spectrum import Spectrum
 
 NEGATIVES = 999

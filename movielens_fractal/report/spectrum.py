@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from movielens_fractal import parallel, randomness
-from movielens_fractal.compiler import kernel
-from movielens_fractal.expansion.intrinsics import prefetch
 from movielens_fractal.expansion.splits import Split
+from movielens_fractal.foundations import parallel, randomness
+from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.intrinsics import prefetch
 
 Vectors = NDArray[np.float32]
 

@@ -5,9 +5,9 @@ import json
 
 from etils import epath
 
-from movielens_fractal import storage
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations import storage
 from movielens_fractal.report import facts
 
 

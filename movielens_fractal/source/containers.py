@@ -13,8 +13,8 @@ from typing import Any
 
 from etils import epath
 
-from movielens_fractal import storage
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations import storage
 
 MAX_BYTES = 4 << 30  # unpacked; ML-32M has 0.8 GiB
 

@@ -1,15 +1,12 @@
 """Getting a release's archive through TFDS's download manager."""
 
-import contextlib
-import functools
 import re
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from etils import epath
 
-from movielens_fractal import storage
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations import storage, tfds_internals
 from movielens_fractal.source import releases
 
 _TIMEOUT_SECONDS = 30.0
@@ -36,10 +33,8 @@ class Folders(NamedTuple):
 
 def url_infos(name: str) -> dict[str, Any]:
     """Returns a release's address and checksum, in the form that TFDS takes."""
-    from tensorflow_datasets.core.download import checksums
-
     size, sha256 = releases.RELEASES[name]
-    return {releases.url(name): checksums.UrlInfo(size, sha256, f"{name}.zip")}
+    return {releases.url(name): tfds_internals.url_info(size, sha256, f"{name}.zip")}
 
 
 def fetch(name: str, folders: Folders) -> epath.Path:
@@ -77,27 +72,13 @@ def _download(name: str, folders: Folders, again: bool) -> epath.Path:
         verify_ssl=True,
     )
     folder = folders.downloads / "movielens_fractal"
-    with storage.locked(folder / ".lock"), _bounded_waits():
+    with storage.locked(folder / ".lock"), tfds_internals.bounded_waits(_TIMEOUT_SECONDS, _RETRIES):
         try:
             return manager.download(releases.url(name))
         finally:
             for path in list(folder.iterdir()) if folder.exists() else ():
                 if ".tmp." in path.name:
                     path.rmtree()
-
-
-@contextlib.contextmanager
-def _bounded_waits() -> Iterator[None]:
-    """TFDS waits for ever on a silent server and retries for minutes, and has no setting for it."""
-    from tensorflow_datasets.core.download import downloader
-    from tensorflow_datasets.core.utils import temporary_assignment
-
-    with_timeout = functools.partial(downloader._open_url, timeout=_TIMEOUT_SECONDS)
-    with (
-        temporary_assignment(downloader, "_open_url", with_timeout),
-        temporary_assignment(downloader, "MAX_RETRIES", _RETRIES),
-    ):
-        yield
 
 
 def _cause(error: Exception) -> str:

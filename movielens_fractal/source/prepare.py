@@ -15,9 +15,9 @@ from typing import Any
 
 from etils import epath
 
-from movielens_fractal import cache, progress, storage
 from movielens_fractal.config import IN_MEMORY, Config, matrix_digest, to_json
 from movielens_fractal.errors import Error, suggestion
+from movielens_fractal.foundations import cache, progress, storage
 from movielens_fractal.source import containers, download, releases, split, synthetic
 from movielens_fractal.source.events import Events, Reading
 

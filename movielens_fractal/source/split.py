@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
-from movielens_fractal import cache, randomness
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations import cache, randomness
 from movielens_fractal.source.events import Events, Reading
 
 SPLITS = ("train", "test")

@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from movielens_fractal import randomness
-from movielens_fractal.compiler import kernel
-from movielens_fractal.randomness import absorb, below
+from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.randomness import absorb, below
 from movielens_fractal.source.events import Events, Ids, Reading
 
 Curve = tuple[tuple[int, int], ...]  # (rank, value) points, joined by straight lines

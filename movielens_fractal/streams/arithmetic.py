@@ -2,19 +2,22 @@
 
 The reasons for their shape are in `randomness.py` and `expansion/algorithm2_*.py`. Values are
 uint32 tensors unless a docstring says otherwise.
+
+Without XLA each op is a pass over memory, and some cost more: a `where` as much as four
+additions, a division eight, and a gather fifteen. So choices are made by arithmetic here.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import tensorflow as tf
 from tensorflow.bitwise import left_shift, right_shift
 
-from movielens_fractal import randomness
 from movielens_fractal.expansion.algorithm2_dropout import Dropout
 from movielens_fractal.expansion.algorithm2_shuffle import Axis
-from movielens_fractal.randomness import GOLDEN, MIX_1, MIX_2, ROUND_MULTIPLIERS
+from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.randomness import GOLDEN, MIX_1, MIX_2, ROUND_MULTIPLIERS
 
 Halves = tuple[tf.Tensor, tf.Tensor]
 
@@ -28,15 +31,6 @@ def u32(x: tf.Tensor | int) -> tf.Tensor:
 
 def i64(x: tf.Tensor) -> tf.Tensor:
     return tf.cast(x, tf.int64)
-
-
-def stage(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Has XLA fuse a function's hundreds of integer ops into a few loops.
-
-    A stream is a chain of small stages. In one large one, XLA would put the cache misses and the
-    arithmetic in the same loop, which then neither overlaps the first nor vectorizes the second.
-    """
-    return tf.function(function, jit_compile=True, autograph=False)
 
 
 def table(array: np.ndarray) -> tf.Tensor:
@@ -53,7 +47,24 @@ def table(array: np.ndarray) -> tf.Tensor:
 
 
 def take(values: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
-    return tf.gather(values, tf.cast(indices, tf.int32))
+    """Returns `values[indices]`. For single numbers `tf.gather` takes half as long again."""
+    if indices.dtype == tf.uint32:
+        indices = tf.bitcast(indices, tf.int32)
+    return tf.gather_nd(values, tf.expand_dims(indices, -1))
+
+
+def select(flag: tf.Tensor, one: tf.Tensor, zero: tf.Tensor) -> tf.Tensor:
+    """Returns `one` where a flag is 1, and `zero` where it is 0."""
+    return zero + flag * (one - zero)
+
+
+def divide(x: tf.Tensor, divisor: int, bound: int) -> tf.Tensor:
+    """Returns x // divisor for x < bound, by a multiplication where that is exact."""
+    shift = ((bound - 1) * (divisor - 1)).bit_length()
+    factor = -(-(2**shift) // divisor)
+    if (bound - 1) * factor > x.dtype.max or factor > x.dtype.max or shift >= 8 * x.dtype.size - 1:
+        return tf.truncatediv(x, divisor)
+    return right_shift(x * factor, shift)
 
 
 def absorb(key: tf.Tensor | int, word: tf.Tensor | int) -> tf.Tensor:
@@ -92,17 +103,27 @@ class Grid(NamedTuple):
         return left_shift(tf.cast(high, dtype), self.bits) | tf.cast(low, dtype)
 
     def flip(self, high: tf.Tensor, low: tf.Tensor, key: tf.Tensor, index: int) -> tf.Tensor:
+        if not self.bits:
+            return low
         h = _round_hash(high, key, index)
-        flips = (h ^ right_shift(h, 16)) & (2**self.bits - 1)
-        return tf.where(high < self.rows, low ^ flips, low)
+        # Above the last row the difference is negative, and so starts with at least 17 ones.
+        if self.bits <= 17:
+            mask = right_shift(high - self.rows, 32 - self.bits)
+        else:
+            mask = u32(high < self.rows) * (2**self.bits - 1)
+        return low ^ ((h ^ right_shift(h, 16)) & mask)
 
     def rotate(
         self, high: tf.Tensor, low: tf.Tensor, key: tf.Tensor, index: int, undo: bool = False
     ) -> tf.Tensor:
-        height = self.rows + u32(low < self.rest)
+        height = self.rows + right_shift(low - self.rest, 31)
         step = right_shift(right_shift(_round_hash(low, key, index), 16) * height, 16)
         moved = high + (height - step if undo else step)
-        return tf.where(moved < height, moved, moved - height)
+        return tf.minimum(moved, moved - height)
+
+    def unless_last(self, high: tf.Tensor, moved: tf.Tensor) -> tf.Tensor:
+        """Returns `moved`, except that the last row stays where it is."""
+        return select(u32(high < self.rows), moved, high)
 
     def permute(self, x: tf.Tensor, key: tf.Tensor) -> tf.Tensor:
         """Permutes uint32 numbers, or int64 ones in a range of up to `MAX_RANGE`."""
@@ -128,7 +149,7 @@ def _round_hash(half: tf.Tensor, key: tf.Tensor, index: int) -> tf.Tensor:
 def rank(drop: Dropout, entries: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
     grid, key = Grid.of(drop.size), absorb(drop.key, blocks)
     high, low = grid.halves(entries)
-    high = tf.where(high < grid.rows, Grid.of(drop.size >> drop.bits).permute(high, key), high)
+    high = grid.unless_last(high, Grid.of(drop.size >> drop.bits).permute(high, key))
     low = grid.flip(high, low, key, 4)
     return grid.whole(grid.rotate(high, low, key, 5), low)
 
@@ -138,7 +159,7 @@ def entries_of_ranks(drop: Dropout, ranks: tf.Tensor, blocks: tf.Tensor) -> tf.T
     high, low = grid.halves(ranks)
     high = grid.rotate(high, low, key, 5, undo=True)
     low = grid.flip(high, low, key, 4)
-    high = tf.where(high < grid.rows, Grid.of(drop.size >> drop.bits).unpermute(high, key), high)
+    high = grid.unless_last(high, Grid.of(drop.size >> drop.bits).unpermute(high, key))
     return grid.whole(high, low)
 
 
@@ -157,22 +178,22 @@ class Shuffle:
         return ids if self._places is None else u32(take(self._places, ids))
 
     def forward(self, places: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
-        first, grid, key = self._group(places, blocks)
-        return first + grid.permute(places - first, key)
+        return self._moved(Grid.permute, places, blocks)
 
     def backward(self, places: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
-        first, grid, key = self._group(places, blocks)
-        return first + grid.unpermute(places - first, key)
+        return self._moved(Grid.unpermute, places, blocks)
 
-    def _group(self, places: tf.Tensor, blocks: tf.Tensor) -> tuple[tf.Tensor, Grid, tf.Tensor]:
+    def _moved(
+        self, move: Callable[..., tf.Tensor], places: tf.Tensor, blocks: tf.Tensor
+    ) -> tf.Tensor:
         axis, full = self._axis, 2**self._axis.group_bits
         key = absorb(axis.key, blocks)
         if axis.size <= full:
-            return u32(0), Grid.of(axis.size), key
+            return move(Grid.of(axis.size), places, key)
         first = places & (2**32 - full)
-        size = tf.where(first < axis.size // full * full, u32(full), u32(axis.size % full))
+        size = tf.minimum(axis.size - first, full)
         grid = Grid(right_shift(size, axis.bits), size & (2**axis.bits - 1), axis.bits)
-        return first, grid, key + first * GOLDEN
+        return first + move(grid, places - first, key + first * GOLDEN)
 
 
 def last_at_most(
@@ -184,5 +205,5 @@ def last_at_most(
     """
     for step in reversed(range(span.bit_length())):
         probe = tf.minimum(first + 2**step, last)
-        first = tf.where(tf.gather(values, probe) <= target, probe, first)
+        first = tf.where(take(values, probe) <= target, probe, first)
     return first

@@ -7,7 +7,7 @@ unless the shuffle is "similar".
 import tensorflow as tf
 
 from movielens_fractal.expansion.splits import Split
-from movielens_fractal.streams.arithmetic import Shuffle, table, u32
+from movielens_fractal.streams.arithmetic import Shuffle, divide, table, u32
 
 
 class Coordinates:
@@ -17,15 +17,24 @@ class Coordinates:
         self.indices = table(split.layout.indices)  # the column of each entry of the source
         self.rows, self.columns = Shuffle(split.layout.rows), Shuffle(split.layout.columns)
 
+    def block_rows(self, blocks: tf.Tensor) -> tf.Tensor:
+        return divide(blocks, self.split.n, self.split.m * self.split.n)
+
+    def block_columns(self, blocks: tf.Tensor) -> tf.Tensor:
+        return blocks - self.block_rows(blocks) * self.split.n
+
     def users(self, blocks: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
         """Returns the users at these places of blocks."""
-        first = tf.cast(blocks // self.split.n, self.dtype) * self.split.height
-        return first + tf.cast(self.rows.ids(rows), self.dtype)
+        return self._ids(self.block_rows(blocks), self.split.height, self.rows.ids(rows))
 
     def items(self, blocks: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
         """Returns the items at these places of blocks."""
-        first = tf.cast(blocks % self.split.n, self.dtype) * self.split.width
-        return first + tf.cast(self.columns.ids(columns), self.dtype)
+        return self._ids(self.block_columns(blocks), self.split.width, self.columns.ids(columns))
+
+    def _ids(self, tiles: tf.Tensor, size: int, within: tf.Tensor) -> tf.Tensor:
+        if self.dtype == tf.int32:
+            return tf.bitcast(tiles * size + within, tf.int32)
+        return tf.cast(tiles, tf.int64) * size + tf.cast(within, tf.int64)
 
     def of_users(self, users: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns each user's block row and place."""

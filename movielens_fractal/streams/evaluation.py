@@ -1,61 +1,41 @@
-"""The NCF evaluation stream: for each user with a test item, negatives and then one positive.
-
-Only the first user of each batch is stored. The graph lists the test items of the users from
-there to the next batch, so memory does not grow with 280 million users.
-"""
+"""The rows of `epochs.ncf.Evaluation` as TensorFlow ops."""
 
 from typing import Any
 
-import numpy as np
 import tensorflow as tf
 
-from movielens_fractal import parallel, progress
-from movielens_fractal.errors import Error, check_int, check_seed
+from movielens_fractal.epochs.ncf import Evaluation
 from movielens_fractal.expansion.splits import Split
-from movielens_fractal.randomness import Purpose, derive_key
-from movielens_fractal.streams.arithmetic import below, hashes, i64, stage, table, take, u32
+from movielens_fractal.foundations.randomness import Purpose, derive_key
+from movielens_fractal.streams import elements
+from movielens_fractal.streams.arithmetic import below, hashes, i64, table, take, u32
 from movielens_fractal.streams.coordinates import Coordinates
+from movielens_fractal.streams.forms import Form
 from movielens_fractal.streams.membership import Membership
 from movielens_fractal.streams.negatives import Draws, Negatives
-from movielens_fractal.streams.schedule import MAX_BATCH_ROWS, Schedule, parallel_map, spread
 
 
-def dataset(
-    train: Split,
-    test: Split,
-    users_per_batch: int,
-    num_negatives: int,
-    seed: int,
-    input_context: Any,
-) -> tf.data.Dataset:
+def dataset(epoch: Evaluation, form: Form) -> tf.data.Dataset:
     """See `ncf.eval_dataset`."""
-    size = Schedule.of(0, "users_per_batch", users_per_batch, input_context).size
-    width = 1 + check_int("num_negatives", num_negatives, 1, MAX_BATCH_ROWS // size - 1)
-    key = derive_key(check_seed("seed", seed), Purpose.EVALUATION)
-    if not test.size:
-        raise Error("test has no interactions; raise mean_keep_rate or use a larger source")
-    _check_negatives_exist(train, test)
-    starts, count = _first_users(test, size)
-    schedule = Schedule.of(count, "users_per_batch", users_per_batch, input_context)
-    positives = _Positives(test, seed)
-    coordinates, starts_table = positives.coordinates, table(starts)
-    negatives = Negatives(coordinates, [Membership(Coordinates(train)), positives.membership])
+    schedule, size, width = epoch.schedule, epoch.schedule.size, epoch.width
+    positives = _Positives(epoch.test, epoch.seed)
+    coordinates, starts = positives.coordinates, table(epoch.starts)
+    excluded = [Membership(Coordinates(epoch.train)), positives.membership]
+    negatives = Negatives(form, coordinates, excluded)
 
     def flat(values: Any) -> Any:
         return tf.nest.map_structure(
             lambda x: tf.reshape(tf.broadcast_to(x, [size, width]), [-1]), values
         )
 
-    @stage
     def draw(users: tf.Tensor, first: tf.Tensor) -> Any:
-        overhang = schedule.overhang(first)[:, None]
-        users = spread(users[:, None], overhang, test.num_users)
-        draws = Draws.of(key, i64(users) * width + tf.range(width, dtype=tf.int64))
+        overhang = elements.overhang(schedule, first)[:, None]
+        users = elements.spread(users[:, None], overhang, epoch.test.num_users)
+        draws = Draws.of(epoch.key, i64(users) * width + tf.range(width, dtype=tf.int64))
         i, rows = coordinates.of_users(users)
         blocks, columns = negatives.draw(i, draws)
         return flat((users, overhang < 0, draws, (blocks, rows, columns)))
 
-    @stage
     def finish(cells: Any, positive: tf.Tensor, real: tf.Tensor, suspects: tf.Tensor) -> Any:
         blocks, _, columns = cells
         items = coordinates.items(blocks, coordinates.columns.forward(columns, blocks))
@@ -66,16 +46,18 @@ def dataset(
     def compute(element: tf.Tensor) -> Any:
         _, first = schedule.locate(element)
         start, stop = tf.unstack(
-            tf.gather(starts_table, tf.minimum(first // size + [0, 1], len(starts) - 1))
+            take(starts, tf.minimum(first // size + [0, 1], len(epoch.starts) - 1))
         )
         users, positive = (_padded(ids, size) for ids in positives.between(start, stop))
-        users, real, draws, cells = draw(users, first)
-        items, labels, weights, suspects = finish(cells, positive, real, negatives.suspect(*cells))
+        users, real, draws, cells = form.stage(draw, users, first)
+        items, labels, weights, suspects = form.stage(
+            finish, cells, positive, real, negatives.suspect(*cells)
+        )
         items = negatives.settle(users, items, draws, suspects)
         batch = {"user_id": users, "item_id": items}, labels, weights
         return tf.nest.map_structure(lambda x: tf.reshape(x, [size, width]), batch)
 
-    return parallel_map(tf.data.Dataset.range(schedule.steps * schedule.parts_per_host), compute)
+    return elements.parallel_map(tf.data.Dataset.range(schedule.count(1)), compute)
 
 
 class _Positives:
@@ -105,7 +87,7 @@ class _Positives:
         picked = take(kept, tf.cumsum(sizes, exclusive=True) + offsets)
         blocks = take(blocks, take(block_of_entry, picked))
         columns = coordinates.columns.places(u32(take(coordinates.indices, take(entries, picked))))
-        items = coordinates.items(i64(blocks), coordinates.columns.forward(columns, blocks))
+        items = coordinates.items(blocks, coordinates.columns.forward(columns, blocks))
         return tf.cast(users, coordinates.dtype), items
 
 
@@ -117,28 +99,3 @@ def _runs(indptr: tf.Tensor, rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
 
 def _padded(ids: tf.Tensor, size: int) -> tf.Tensor:
     return tf.ensure_shape(tf.pad(ids, [[0, size - tf.size(ids)]]), [size])
-
-
-def _first_users(test: Split, size: int) -> tuple[np.ndarray, int]:
-    """Returns every `size`-th user with a test item, then the end; and how many there are."""
-    starts, count, end = [], 0, 0
-    with progress.waiting("Finding the users who have a test item"):
-        for i, occupied in enumerate(parallel.ordered_map(test.occupied, range(test.m))):
-            if len(users := i * test.height + np.flatnonzero(occupied)):
-                starts.append(users[-count % size :: size].copy())
-                count, end = count + len(users), users[-1] + 1
-    return np.concatenate([*starts, [end]]), count
-
-
-def _check_negatives_exist(train: Split, test: Split) -> None:
-    """Only a source with a user who has every item can give one, so this is seldom any work."""
-    if (np.diff(train.layout.indptr) + np.diff(test.layout.indptr)).max() < train.width:
-        return
-    for span in train.chunks(0, train.num_users):
-        held_out = test.rows(*span)
-        full = train.rows(*span).sizes + held_out.sizes == train.num_items
-        if full.any():
-            user = held_out.users[full][0]
-            raise Error(
-                f"user {user} has every item, so no negative exists; use more block columns"
-            )

@@ -1,9 +1,9 @@
-"""Uniform draws from the items that a user does not have, by rejection.
+"""Draws from the items that a user does not have, by rejection.
 
 A draw is a block of the user's block row and a column of the source; that block's shuffle makes
-it an item. Every row makes a first draw and passes it through the Bloom filter. The few that the
-filter suspects are gathered, tested exactly, and drawn again until they are free. A draw depends
-only on the row's key and counter, so the batch that it falls in has no effect on it.
+it an item. Every row makes a first draw and passes it through the sieve. The few that the sieve
+suspects are gathered, tested exactly, and drawn again until they are free. A draw depends only
+on the row's key and counter, so the batch that it falls in has no effect on it.
 """
 
 import functools
@@ -12,13 +12,19 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import tensorflow as tf
+from tensorflow.bitwise import left_shift, right_shift
 
-from movielens_fractal.randomness import Purpose
-from movielens_fractal.streams.arithmetic import absorb, below, hashes, stage
+from movielens_fractal.epochs.ncf import POPULAR_ATTEMPTS
+from movielens_fractal.foundations.randomness import Purpose
+from movielens_fractal.streams.arithmetic import absorb, below, hashes, i64, take
 from movielens_fractal.streams.coordinates import Coordinates
+from movielens_fractal.streams.forms import Form
+from movielens_fractal.streams.locator import Locator
 from movielens_fractal.streams.membership import Membership
 
-_SUSPECTS_AT_ONCE = 768  # XLA needs a static shape; 65,536 rows seldom have more
+PURPOSES = int(Purpose.NEGATIVE_BLOCK), int(Purpose.NEGATIVE_COLUMN)
+
+_LOT, _POPULAR_LOT = 256, 4096  # suspects that XLA, which needs a static shape, takes at once
 
 
 class Draws(NamedTuple):
@@ -29,61 +35,89 @@ class Draws(NamedTuple):
 
     @classmethod
     def of(cls, key: tf.Tensor | int, counters: tf.Tensor) -> "Draws":
-        purposes = Purpose.NEGATIVE_BLOCK, Purpose.NEGATIVE_COLUMN
-        return cls(*(hashes(absorb(key, int(purpose)), counters) for purpose in purposes))
+        return cls(*(hashes(absorb(key, purpose), counters) for purpose in PURPOSES))
 
 
 class Negatives:
-    """Draws items that are in none of some splits."""
+    """Draws items that are in none of some splits: uniformly, or from what `popular` locates."""
 
-    def __init__(self, coordinates: Coordinates, excluded: Sequence[Membership]) -> None:
-        self._coordinates, self._excluded = coordinates, excluded
+    def __init__(
+        self,
+        form: Form,
+        coordinates: Coordinates,
+        excluded: Sequence[Membership],
+        popular: Locator | None = None,
+    ) -> None:
+        self._form, self._coordinates = form, coordinates
+        self._excluded, self._popular = excluded, popular
 
     def draw(self, i: tf.Tensor, draws: Draws) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns a random block of each block row, and a random place among the columns."""
+        if (locator := self._popular) is None:
+            return self._uniform(i, draws)
+        coordinates, split = self._coordinates, self._coordinates.split
+        numbers = left_shift(i64(right_shift(draws.block, 1)), 32) | i64(draws.column)
+        theirs, ranks = locator.ranks(numbers % split.size)
+        shuffled = coordinates.columns.forward(
+            locator.columns(locator.entries(theirs, ranks)), theirs
+        )
+        blocks = i * split.n + coordinates.block_columns(theirs)
+        return blocks, coordinates.columns.backward(shuffled, blocks)
+
+    def _uniform(self, i: tf.Tensor, draws: Draws) -> tuple[tf.Tensor, tf.Tensor]:
         split = self._coordinates.split
         return i * split.n + below(draws.block, split.n), below(draws.column, split.width)
 
     def suspect(self, blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
         """Is true wherever the user at a place of a block may have the drawn column."""
-        origins = self._origins(blocks, rows)
-        return _any([split.may_contain(origins, columns) for split in self._excluded])
-
-    @stage
-    def _origins(self, blocks: tf.Tensor, rows: tf.Tensor) -> tf.Tensor:
-        return self._coordinates.rows.backward(rows, blocks)
+        stage = self._form.stage
+        origins = stage(self._coordinates.rows.backward, rows, blocks)
+        return _any(
+            [stage(x.may_contain, *stage(x.probe, origins, columns)) for x in self._excluded]
+        )
 
     def settle(
         self, users: tf.Tensor, items: tf.Tensor, draws: Draws, suspects: tf.Tensor
     ) -> tf.Tensor:
         """Returns `items` with each suspect that the user has replaced. All are vectors."""
-        where = tf.cast(tf.where(suspects)[:, 0], tf.int32)
-        count = tf.size(where)
 
-        def some(start: tf.Tensor, items: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-            # The last lot is filled up with copies of its last suspect, which get one answer.
-            at = tf.gather(where, tf.minimum(start + tf.range(_SUSPECTS_AT_ONCE), count - 1))
-            at = tf.ensure_shape(at, [_SUSPECTS_AT_ONCE])
-            free = self._until_free(at, users, draws)
-            return start + _SUSPECTS_AT_ONCE, tf.tensor_scatter_nd_update(items, at[:, None], free)
+        def attempt(number: tf.Tensor, at: tf.Tensor, draws: Draws, items: tf.Tensor) -> tuple:
+            drawn, taken = self._in_lots(number, take(users, at), draws)
+            items = tf.tensor_scatter_nd_update(items, tf.expand_dims(at, 1), drawn)
+            again = tf.reshape(tf.where(taken), [-1])
+            draws = Draws(*(absorb(take(word, again), number) for word in draws))
+            return number + 1, take(at, again), draws, items
 
-        return tf.while_loop(lambda start, _: start < count, some, (0, items))[1]
+        at = tf.reshape(tf.where(suspects), [-1])
+        state = 1, at, Draws(*(take(word, at) for word in draws)), items
+        return tf.while_loop(lambda _, at, *rest: tf.size(at) > 0, attempt, state)[-1]
 
-    @stage
-    def _until_free(self, at: tf.Tensor, users: tf.Tensor, draws: Draws) -> tf.Tensor:
+    def _in_lots(self, number: tf.Tensor, users: tf.Tensor, draws: Draws) -> Sequence[tf.Tensor]:
+        if not self._form.xla:
+            return self._try(number, users, draws)
+        size, count = _LOT if self._popular is None else _POPULAR_LOT, tf.size(users)
+
+        def lots(x: tf.Tensor) -> tf.Tensor:
+            return tf.reshape(tf.pad(x, [[0, -count % size]]), [-1, size])
+
+        found = tf.map_fn(
+            lambda lot: self._form.stage(self._try, number, *lot),
+            tf.nest.map_structure(lots, (users, draws)),
+            fn_output_signature=(users.dtype, tf.bool),
+        )
+        return [tf.reshape(x, [-1])[:count] for x in found]
+
+    def _try(self, number: tf.Tensor, users: tf.Tensor, draws: Draws) -> tuple[tf.Tensor, ...]:
+        """Returns the items of the attempt with this number, and whether the users have them."""
         coordinates = self._coordinates
-        i, rows = coordinates.of_users(tf.gather(users, at))
-
-        def attempt(number: tf.Tensor, draws: Draws, _: tf.Tensor) -> tuple:
-            blocks, columns = self.draw(i, draws)
-            origins = coordinates.rows.backward(rows, blocks)
-            taken = _any([split.contains(blocks, origins, columns) for split in self._excluded])
-            draws = Draws(*(tf.where(taken, absorb(x, number), x) for x in draws))
-            return number + 1, draws, tf.reduce_any(taken)
-
-        first = Draws(*(tf.gather(x, at) for x in draws))
-        blocks, columns = self.draw(i, tf.while_loop(lambda *s: s[2], attempt, (1, first, True))[1])
-        return coordinates.items(blocks, coordinates.columns.forward(columns, blocks))
+        i, rows = coordinates.of_users(users)
+        blocks, columns = drawn = self.draw(i, draws)
+        if self._popular is not None:
+            choices = zip(drawn, self._uniform(i, draws), strict=True)
+            blocks, columns = (tf.where(number <= POPULAR_ATTEMPTS, *x) for x in choices)
+        origins = coordinates.rows.backward(rows, blocks)
+        taken = _any([split.contains(blocks, origins, columns) for split in self._excluded])
+        return coordinates.items(blocks, coordinates.columns.forward(columns, blocks)), taken
 
 
 def _any(masks: Sequence[tf.Tensor]) -> tf.Tensor:

@@ -10,7 +10,8 @@ import numpy as np
 import tensorflow as tf
 
 from movielens_fractal.expansion.splits import Split
-from movielens_fractal.streams.schedule import parallel_map
+from movielens_fractal.streams import callbacks
+from movielens_fractal.streams.elements import parallel_map
 
 Chunk = tuple[tf.Tensor, tf.Tensor, dict[str, tf.Tensor]]  # users, their sizes, flat lists
 
@@ -30,8 +31,8 @@ def generated(split: Split) -> tf.data.Dataset:
         return [rows.users.astype(split.dtype), rows.sizes, rows.items, *ratings]
 
     def chunk(span: tf.Tensor) -> Chunk:
-        arrays = tf.numpy_function(generate, [span], [ids, tf.int64, *lists.values()], False)
-        users, sizes, *values = (tf.ensure_shape(array, [None]) for array in arrays)
+        specs = [tf.TensorSpec([None], dtype) for dtype in (ids, tf.int64, *lists.values())]
+        users, sizes, *values = callbacks.call(generate, span, specs)
         return users, sizes, dict(zip(lists, values, strict=True))
 
     spans = np.fromiter(split.chunks(0, split.num_users), np.dtype((np.int64, 2)))

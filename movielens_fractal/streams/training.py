@@ -1,93 +1,75 @@
-"""The NCF training stream.
-
-With k negatives, an epoch has 1 + k rows for each interaction t: row t (1 + k) is the
-interaction, and the next k are negatives of its user. A keyed permutation of the row numbers
-gives the order.
-"""
+"""The rows of `epochs.ncf.Training` as TensorFlow ops."""
 
 from typing import Any
 
 import tensorflow as tf
+from tensorflow.bitwise import right_shift
 
-from movielens_fractal.errors import Error, check_int, check_seed
-from movielens_fractal.expansion.splits import Split
-from movielens_fractal.randomness import MAX_RANGE, Purpose, derive_key
-from movielens_fractal.streams.arithmetic import Grid, hashes, stage, u32
+from movielens_fractal.epochs.ncf import Training
+from movielens_fractal.streams import elements
+from movielens_fractal.streams.arithmetic import Grid, absorb, hashes, select, u32
 from movielens_fractal.streams.coordinates import Coordinates
+from movielens_fractal.streams.forms import Form
 from movielens_fractal.streams.locator import Locator
 from movielens_fractal.streams.membership import Membership
-from movielens_fractal.streams.negatives import Draws, Negatives
-from movielens_fractal.streams.schedule import Schedule, spread
+from movielens_fractal.streams.negatives import PURPOSES, Draws, Negatives
 
 
-def dataset(
-    train: Split,
-    batch_size: int,
-    num_negatives: int,
-    seed: int,
-    epochs: int | None,
-    start_step: int,
-    input_context: Any,
-) -> tf.data.Dataset:
+def dataset(epoch: Training, form: Form, epochs: int | None, start_step: int) -> tf.data.Dataset:
     """See `ncf.train_dataset`."""
-    if not train.size:
-        raise Error("train has no interactions; raise mean_keep_rate or use a larger source")
-    copies = 1 + check_int("num_negatives", num_negatives, 0, MAX_RANGE // train.size - 1)
-    total = train.size * copies
-    schedule = Schedule.of(total, "batch_size", batch_size, input_context)
-    key = derive_key(check_seed("seed", seed), Purpose.ORDER)
+    train, schedule, stage = epoch.split, epoch.schedule, form.stage
     coordinates = Coordinates(train)
     locator = Locator(coordinates)
-    negatives = Negatives(coordinates, [Membership(coordinates)])
+    negatives = Negatives(
+        form, coordinates, [Membership(coordinates)], locator if epoch.popular else None
+    )
 
-    @stage
-    def order(epoch: tf.Tensor, first: tf.Tensor) -> tuple[tf.Tensor, Draws]:
-        position, epoch_key = schedule.positions(first), schedule.each_row(hashes(key, epoch))
-        rows = Grid.of(total).permute(tf.minimum(position, total - 1), epoch_key)
-        return rows, Draws.of(epoch_key, position)
+    def keys_of(number: tf.Tensor, first: tf.Tensor) -> tuple[tf.Tensor, list[Any]]:
+        """The first half of `Draws.of`: an element's positions have one high word, or two."""
+        key, high = hashes(epoch.key, number), right_shift(first, 32)
+        return key, [[absorb(absorb(key, x), high + k) for k in (1, 0)] for x in PURPOSES]
 
-    @stage
+    def order(first: tf.Tensor, key: tf.Tensor, draw_keys: list[Any]) -> tuple[tf.Tensor, Draws]:
+        position = elements.positions(schedule, first)
+        rows = Grid.of(schedule.rows).permute(tf.minimum(position, schedule.rows - 1), key)
+        low = u32(position)
+        carry = u32(low < u32(first))
+        draws = (absorb(select(carry, *pair), low) for pair in draw_keys)
+        return tf.reshape(rows, [-1]), Draws(*(tf.reshape(word, [-1]) for word in draws))
+
     def locate(rows: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        numbers = tf.truncatediv(rows, copies)
-        return *locator.ranks(numbers), tf.equal(numbers * copies, rows)
+        numbers = tf.truncatediv(rows, epoch.copies)
+        return *locator.ranks(numbers), tf.equal(u32(numbers) * (epoch.copies % 2**32), u32(rows))
 
-    @stage
     def own_columns(entries: tf.Tensor, positive: tf.Tensor) -> tf.Tensor:
-        return locator.columns(tf.where(positive, entries, u32(0)))  # spares the others a miss
+        return locator.columns(entries * u32(positive))  # spares the others a cache miss
 
-    @stage
     def choose(
         blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor, positive: tf.Tensor, draws: Draws
     ) -> tuple[tf.Tensor, ...]:
-        drawn_blocks, drawn_columns = negatives.draw(blocks // train.n, draws)
-        rows = coordinates.rows.forward(rows, blocks)
-        blocks = tf.where(positive, blocks, drawn_blocks)
-        columns = tf.where(positive, columns, drawn_columns)
+        drawn_blocks, drawn_columns = negatives.draw(coordinates.block_rows(blocks), draws)
+        rows, flag = coordinates.rows.forward(rows, blocks), u32(positive)
+        blocks, columns = select(flag, blocks, drawn_blocks), select(flag, columns, drawn_columns)
         # Shuffled here, since the look-ups of "similar" in `finish` would keep it from vectorizing.
         return blocks, rows, columns, coordinates.columns.forward(columns, blocks)
 
-    @stage
-    def finish(first: tf.Tensor, cells: Any, positive: tf.Tensor, suspects: tf.Tensor) -> Any:
+    def finish(cells: Any, positive: tf.Tensor, suspects: tf.Tensor) -> tuple[tf.Tensor, ...]:
         blocks, rows, _, shuffled = cells
-        overhang = schedule.overhang(first)
-        items = coordinates.items(blocks, shuffled)
-        return (
-            spread(coordinates.users(blocks, rows), overhang, train.num_users),
-            spread(items, overhang, train.num_items),
-            tf.cast(positive & (overhang < 0), tf.float32),
-            tf.cast(overhang < 0, tf.float32),
-            suspects & ~positive & (overhang < 0),
-        )
+        users, items = coordinates.users(blocks, rows), coordinates.items(blocks, shuffled)
+        return users, items, tf.cast(positive, tf.float32), suspects & ~positive
 
-    def compute(epoch: tf.Tensor, first: tf.Tensor) -> Any:
-        rows, draws = order(epoch, first)
-        blocks, ranks, positive = locate(rows)
-        entries = locator.entries(blocks, ranks)
-        columns = own_columns(entries, positive)
-        cells = choose(blocks, locator.rows(entries), columns, positive, draws)
+    def compute(number: tf.Tensor, first: tf.Tensor) -> Any:
+        rows, draws = stage(order, first, *keys_of(number, first))
+        blocks, ranks, positive = stage(locate, rows)
+        entries = stage(locator.entries, blocks, ranks)
+        rows, columns = stage(locator.rows, entries), stage(own_columns, entries, positive)
+        cells = stage(choose, blocks, rows, columns, positive, draws)
         suspects = negatives.suspect(*cells[:3])
-        users, items, labels, weights, suspects = finish(first, cells, positive, suspects)
+        users, items, labels, suspects = stage(finish, cells, positive, suspects)
         items = negatives.settle(users, items, draws, suspects)
-        return {"user_id": users, "item_id": items}, labels, weights
+        bounds = {"user_id": train.num_users, "item_id": train.num_items}
+        batch = {"user_id": users, "item_id": items, "label": labels}
+        batch = elements.padded(schedule, first, bounds, batch)
+        return {name: batch[name] for name in bounds}, batch["label"], batch["weight"]
 
-    return schedule.dataset(compute, epochs, start_step)
+    return elements.dataset(schedule, form, compute, epochs, start_step)

@@ -13,7 +13,7 @@ import filelock
 import tqdm
 from etils import epath
 
-from movielens_fractal import progress
+from movielens_fractal.foundations import progress
 
 PathLike = str | os.PathLike[str]
 TEMPORARY = ".tmp-"

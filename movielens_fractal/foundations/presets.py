@@ -26,7 +26,7 @@ class Preset(NamedTuple):
 @functools.cache
 def presets() -> dict[str, Preset]:
     """Returns the named configs, the default first."""
-    package = pathlib.Path(__file__).parent
+    package = pathlib.Path(__file__).parents[1]
     folder = package / "builder_configs"  # where a wheel has it; a checkout has it one level up
     if not folder.is_dir():
         folder = package.parent / "builder_configs"

@@ -13,7 +13,7 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
-from movielens_fractal.compiler import inline, kernel
+from movielens_fractal.foundations.compiler import inline, kernel
 
 Integer = int | np.integer
 

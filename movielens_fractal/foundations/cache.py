@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from movielens_fractal import storage
+from movielens_fractal.foundations import storage
 
 Arrays = dict[str, np.ndarray]
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any
 
 import movielens_fractal
-from movielens_fractal import presets
 from movielens_fractal.config import SHUFFLES
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations import presets
 
 _PROGRAM = "movielens-fractal"
 
@@ -21,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # or it announces itself
     logging.basicConfig(format="%(message)s")
-    from movielens_fractal import commands
+    from movielens_fractal.cli import commands
 
     try:
         status: int = getattr(commands, arguments.command)(arguments)

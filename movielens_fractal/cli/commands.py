@@ -5,10 +5,11 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from movielens_fractal import api, presets, storage
+from movielens_fractal import api
 from movielens_fractal.config import FIELDS, to_json
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations import presets, storage
 from movielens_fractal.output import formats, publish, shards
 from movielens_fractal.output import verify as verification
 

@@ -1,0 +1,75 @@
+"""Which rows go in which batch, on which host. A batch is a pure function of its number."""
+
+import dataclasses
+from typing import NamedTuple, TypeVar
+
+from movielens_fractal.errors import Error, check_int
+
+MAX_BATCH_ROWS = 2**26
+
+Number = TypeVar("Number", bound=int)  # or an int64 array or tensor of numbers
+
+
+class Share(NamedTuple):
+    """A host's share of each global batch, which is cut into one part for each replica."""
+
+    host: int = 0
+    hosts: int = 1
+    parts: int = 1
+
+    @classmethod
+    def of(cls, shard: tuple[int, int]) -> "Share":
+        """Returns the share of a host that takes its slice whole."""
+        if not isinstance(shard, tuple | list) or len(shard) != 2:
+            raise Error(f"shard must be (host, hosts), as in (0, 4), got {shard!r}")
+        hosts = check_int("hosts in shard=(host, hosts)", shard[1], 1)
+        return cls(check_int("host in shard=(host, hosts)", shard[0], 0, hosts - 1), hosts, hosts)
+
+    def checked(self, name: str, batch_size: int) -> int:
+        """Returns a global batch size, if it can be shared."""
+        batch_size = check_int(name, batch_size, 1, MAX_BATCH_ROWS)
+        if batch_size % self.parts:
+            among = "hosts" if self.parts == self.hosts else "replicas"
+            raise Error(
+                f"{name} is global, and must be a multiple of the {self.parts} {among}, "
+                f"got {batch_size}"
+            )
+        return batch_size
+
+
+@dataclasses.dataclass(frozen=True)
+class Schedule:
+    """Cuts each epoch into global batches. A host's parts of them are its elements."""
+
+    rows: int  # in an epoch
+    batch_size: int
+    share: Share
+
+    @property
+    def steps(self) -> int:
+        """Global batches in an epoch."""
+        return -(-self.rows // self.batch_size)
+
+    @property
+    def size(self) -> int:
+        """Rows in one element."""
+        return self.batch_size // self.share.parts
+
+    @property
+    def parts_per_host(self) -> int:
+        return self.share.parts // self.share.hosts
+
+    def count(self, epochs: int | None, start_step: int = 0) -> int | None:
+        """Returns how many elements a host gets, or None if there is no end."""
+        if epochs is None:
+            check_int("start_step", start_step, 0, 2**62)
+            return None
+        last = check_int("epochs", epochs, 1, 2**40) * self.steps
+        steps = last - check_int("start_step", start_step, 0, last)
+        return check_int("steps", steps, 0, 2**50) * self.parts_per_host
+
+    def locate(self, elements: Number, start_step: int = 0) -> tuple[int, int]:
+        """Returns the epoch and the first row of a host's elements."""
+        step = start_step + elements // self.parts_per_host
+        part = self.share.host * self.parts_per_host + elements % self.parts_per_host
+        return step // self.steps, step % self.steps * self.batch_size + part * self.size

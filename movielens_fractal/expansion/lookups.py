@@ -1,0 +1,99 @@
+"""Tables that make random access quick, for both back ends. None of them decides any output.
+
+A place is where a row or column of the source stands in its axis's line.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32 as u32
+from numpy.typing import NDArray
+
+from movielens_fractal.expansion.kernels import Int32s, Layout
+from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.randomness import GOLDEN, MIX_1, Integer
+
+_GUIDE_SIZE = 1 << 12  # at least; it stays in the first-level cache
+
+
+class Index(NamedTuple):
+    """Leads from an interaction's number to its block, and from an entry to its row."""
+
+    live: Int32s  # the blocks that keep something
+    offsets: NDArray[np.int64]  # the number of each one's first interaction, and then the size
+    guide: Int32s  # the index in `live` of every 2**shift-th interaction
+    shift: int
+    span: int  # how far the guide can fall short: a step or two, however many blocks there are
+    # A word for every 32 entries: the filled rows before them, and a bit where one starts. This
+    # is a sixteenth of the size of a plain table of rows, so it stays in the cache.
+    row_words: NDArray[np.int64]
+    filled: Int32s  # the places of the rows that have entries; empty if these are 0, 1, 2, ...
+
+    @classmethod
+    def of(cls, layout: Layout, live: Int32s, offsets: NDArray[np.int64]) -> "Index":
+        size = int(offsets[-1])
+        shift = (size // max(4 * len(live), _GUIDE_SIZE)).bit_length()
+        marks = np.arange((size >> shift) + 2) << shift
+        guide = (np.searchsorted(offsets[:-1], marks, side="right") - 1).astype(np.int32)
+        filled = np.flatnonzero(np.diff(layout.indptr))
+        starts = layout.indptr[filled]
+        counts = np.bincount(starts >> 5, minlength=len(layout.indices) // 32 + 1)
+        words = (np.cumsum(counts) - counts) << 32
+        np.bitwise_or.at(words, starts >> 5, np.int64(1) << (starts & 31))
+        places = layout.rows.place_of(filled)
+        places = places[:0] if np.array_equal(places, np.arange(len(places))) else places
+        return cls(live, offsets, guide, shift, int(np.diff(guide).max()), words, places)
+
+
+class Sieve(NamedTuple):
+    """A Bloom filter of the source's cells, which spares 99 in 100 random ones the exact test.
+
+    Each column has its own part: most items are rare, so most random cells fall in a small part
+    that stays in the cache.
+    """
+
+    parts: NDArray[np.int64]  # for each place of a column: its first word << 32 | its words
+    words: NDArray[np.uint32]
+
+    @classmethod
+    def of(cls, layout: Layout) -> "Sieve":
+        rows = layout.rows.place_of(np.arange(layout.rows.size))
+        columns = layout.columns.place_of(np.arange(layout.columns.size))
+        degrees = np.zeros(len(columns), np.int64)
+        _count(layout.indices, degrees)
+        sizes = np.minimum(1 + degrees // 3 + (4 * np.sqrt(degrees)).astype(np.int64), 2**16)
+        parts = (np.cumsum(sizes) - sizes) << 32 | sizes
+        words, by_place = np.zeros(sizes.sum(), np.uint32), np.empty_like(parts)
+        _fill(layout.indptr, layout.indices, rows, parts, words)
+        by_place[columns] = parts
+        return cls(by_place, words)
+
+
+@inline
+def probe(row: Integer, part: Integer) -> tuple[u32, u32]:
+    """Returns which word stands for a row's place in a column's part, and which bits of it."""
+    h = u32(u32(row) * u32(GOLDEN))
+    at = u32(u32(part >> 32) + u32(u32(u32(h >> u32(16)) * u32(part)) >> u32(16)))
+    h = u32(u32(h ^ (h >> u32(16))) * u32(MIX_1))
+    return at, u32(_bit(h >> u32(27)) | _bit(h >> u32(22)) | _bit(h >> u32(17)))
+
+
+@inline
+def _bit(field: Integer) -> u32:
+    return u32(u32(1) << u32(u32(field) & u32(31)))
+
+
+@kernel
+def _count(indices: np.ndarray, degrees: NDArray[np.int64]) -> None:
+    for index in indices:
+        degrees[u32(index)] += 1
+
+
+@kernel
+def _fill(
+    indptr: Int32s, indices: np.ndarray, rows: Int32s, parts: np.ndarray, words: np.ndarray
+) -> None:
+    for row in range(len(rows)):
+        for entry in range(indptr[row], indptr[row + 1]):
+            at, bits = probe(rows[row], parts[u32(indices[u32(entry)])])
+            words[at] |= bits

@@ -1,0 +1,1 @@
+"""What everything else stands on. None of it is public."""

@@ -1,0 +1,57 @@
+"""The decorators of compiled functions, which release the GIL and cache their machine code."""
+
+import functools
+import hashlib
+import os
+import pathlib
+import tempfile
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
+
+import numba
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+
+
+def kernel(function: Function) -> Function:
+    """For a function that Python calls."""
+    return _compiled(function, forceinline=False)
+
+
+def inline(function: Function) -> Function:
+    """For a small function in a loop that must be vectorized."""
+    return _compiled(function, forceinline=True)
+
+
+def _compiled(function: Function, **options: bool) -> Function:
+    config: Any = numba.config
+    chosen = config.CACHE_DIR
+    folder = _cache_folder(chosen)
+    config.CACHE_DIR = folder  # Numba reads this as it decorates, and never again
+    try:
+        return cast(Function, numba.njit(cache=bool(folder), **_OPTIONS, **options)(function))
+    finally:
+        config.CACHE_DIR = chosen
+
+
+@functools.cache
+def _cache_folder(chosen: str) -> str | None:
+    """Returns a folder outside the package, or None if it cannot be written to.
+
+    Files inside the package would outlive `pip uninstall`, and hide a later editable install.
+    The folder is named after all the code that is compiled, as Numba does not notice a change to
+    what a cached function calls in another file.
+    """
+    package = pathlib.Path(__file__).parents[1]
+    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
+    compiled = b"".join(text for text in sources if b"compiler import" in text or b"numba" in text)
+    root = chosen or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
+    folder = os.path.join(root, "movielens_fractal", hashlib.sha256(compiled).hexdigest()[:16])
+    try:
+        os.makedirs(folder, exist_ok=True)
+        with tempfile.TemporaryFile(dir=folder):
+            return folder
+    except OSError:
+        return None
