@@ -1,10 +1,8 @@
 """`expand`, and the `Expansion` that it returns."""
 
 import functools
-import json
-import os
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -12,19 +10,28 @@ from numpy.typing import ArrayLike, NDArray
 
 from movielens_fractal.config import Config
 from movielens_fractal.errors import Error, check_choice, check_int
-from movielens_fractal.expansion import plan, splits
+from movielens_fractal.expansion import counts, opening, plan, splits, wholes
 from movielens_fractal.expansion.rates import STEPS
-from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.foundations import parallel, presets, storage
-from movielens_fractal.source.prepare import Workspace
 from movielens_fractal.source.split import SPLITS, Source
 
 if TYPE_CHECKING:
     import tensorflow as tf
 
+_PAIRS_AT_ONCE = 1 << 16
+
+
+class Histories(NamedTuple):
+    """User k's events are at `indptr[k]` to `indptr[k + 1]` - 1 of the others, oldest first."""
+
+    indptr: NDArray[np.int64]
+    item_ids: np.ndarray
+    timestamps: NDArray[np.int64]
+    ratings: NDArray[np.float32] | None  # with `with_ratings`
+
 
 def expand(
-    config: Any = presets.DEFAULT,
+    config: "Data" = presets.DEFAULT,
     *,
     data_dir: storage.PathLike | None = None,
     manual_dir: storage.PathLike | None = None,
@@ -42,68 +49,15 @@ def expand(
         **overrides: Fields of `Config` to change. With a recipe, only where the source now is
             and how to read it.
     """
-    return Expansion(open_plan(config, data_dir, manual_dir, overrides))
-
-
-def open_plan(
-    config: Any,
-    data_dir: storage.PathLike | None = None,
-    manual_dir: storage.PathLike | None = None,
-    overrides: Mapping[str, Any] | None = None,
-) -> plan.Plan:
-    """Returns the plan of anything that `expand` takes, or of an `Expansion`."""
-    changes = dict(overrides or {})
     if isinstance(config, Expansion):
-        if not changes:
-            return config._plan
+        if not overrides:
+            return config
         config, data_dir = config.config, data_dir or config._plan.workspace.root
-    if hasattr(config, "download_and_prepare"):
-        config = config.info
-    if hasattr(config, "as_proto"):
-        data_dir = data_dir or _root_of(config.data_dir)
-        config = _recipe_of_info(config) or config.metadata.config
-    elif isinstance(config, os.PathLike) or _is_recipe_path(config):
-        data_dir = data_dir or _root_of(config)
-        config = read_recipe(config)
-    elif isinstance(config, Mapping):
-        config = Recipe.from_json(config, "the mapping")
-    workspace = Workspace.at(data_dir, manual_dir)
-    if not isinstance(config, Recipe):
-        return plan.from_config(presets.resolve(config, changes), workspace)
-    return plan.from_recipe(config, workspace, changes)
+    return Expansion(opening.open_plan(config, data_dir, manual_dir, overrides))
 
 
-def read_recipe(path: storage.PathLike) -> Recipe:
-    """Reads a recipe file, or the one in a build or export."""
-    file = storage.absolute(path)
-    file = file / "recipe.json" if file.is_dir() else file
-    if not file.exists():
-        raise Error(f"there is no recipe at {file}")
-    try:
-        document = json.loads(file.read_bytes())
-    except (OSError, ValueError):
-        raise Error(f"{file} is not a recipe. To expand a file, pass it as source=.") from None
-    return Recipe.from_json(document, str(file))
-
-
-def _is_recipe_path(config: object) -> bool:
-    if not isinstance(config, str) or presets.is_name(config):
-        return False
-    return config.endswith(".json") or storage.absolute(config).exists()
-
-
-def _root_of(path: storage.PathLike) -> storage.PathLike | None:
-    """Returns the data directory around `<data directory>/movielens_fractal/<config>/<version>`."""
-    family = storage.absolute(path).parent.parent
-    return family.parent if family.name == "movielens_fractal" else None
-
-
-def _recipe_of_info(info: Any) -> Recipe | None:
-    """Returns the recipe of a built data set, or None for one of ours that is not built yet."""
-    if info.name != "movielens_fractal":
-        raise Error(f"expected a builder or info of movielens_fractal, got one of {info.name}")
-    recipe = dict(info.metadata.items()).get("recipe")
-    return None if recipe is None else Recipe.from_json(recipe, info.full_name)
+def plan_of(data: "Data") -> plan.Plan:
+    return expand(data)._plan
 
 
 class Expansion:
@@ -173,20 +127,21 @@ class Expansion:
         A user's items are distinct and in a fixed order, which need not be ascending.
         """
         part = self._split(split)
-        start = check_int("start", start, 0, self.num_users)
-        stop = check_int("stop", stop, start, self.num_users)
-        indptr = np.zeros(stop - start + 1, np.int64)
-        room = part.expected(start, stop) * 9 // 8
-        items, values = np.empty(room, part.dtype), np.empty(room, np.float32)
-        for rows in _map(lambda span: part.rows(*span), list(part.chunks(start, stop))):
-            first = rows.start - start
-            at, end = indptr[first], indptr[first] + len(rows.items)
-            if end > len(items):
-                items, values = np.resize(items, 2 * end), np.resize(values, 2 * end)
-            indptr[first : first + len(rows.indptr)] = at + rows.indptr
-            items[at:end] = rows.items
-            values[at:end] = 1 if rows.ratings is None else rows.ratings
-        return _csr(indptr, items[: indptr[-1]], values[: indptr[-1]], self.num_items)
+        return _csr(*wholes.matrix(part, *self._span(start, stop)), self.num_items)
+
+    def histories(self, start: int, stop: int, split: str = "train") -> Histories:
+        """Returns the events of users `start` to `stop` - 1 in time order."""
+        part = self._split(split)
+        part.check_timed("histories")
+        return Histories(*wholes.histories(part, *self._span(start, stop)))
+
+    def user_counts(self, split: str = "train") -> NDArray[np.int64]:
+        """Returns how many interactions each user has, [num_users]."""
+        return counts.of_users(self._split(split))
+
+    def item_counts(self, split: str = "train") -> NDArray[np.int64]:
+        """Returns how many interactions each item has, [num_items]."""
+        return counts.of_items(self._split(split))
 
     def interactions(
         self, indices: ArrayLike, split: str = "train"
@@ -194,32 +149,31 @@ class Expansion:
         """Returns the users and the items of the interactions with these numbers."""
         part = self._split(split)
         numbers = _checked_array("indices", indices, part.size)
-        users, items = np.empty((2, numbers.size), part.dtype)
-
-        def fill(piece: slice) -> None:
-            users[piece], items[piece] = part.interactions(numbers.flat[piece])
-
-        _in_pieces(fill, numbers.size)
-        return users.reshape(numbers.shape), items.reshape(numbers.shape)
+        users, items = _in_pieces(part.interactions, [numbers], [part.dtype] * 2)
+        return users, items
 
     def contains(
         self, user_ids: ArrayLike, item_ids: ArrayLike, split: str = "train"
     ) -> NDArray[np.bool_]:
         """Tells which users have which items. The two arrays are broadcast together."""
         part = self._split(split)
-        users = _checked_array("user_ids", user_ids, self.num_users)
-        items = _checked_array("item_ids", item_ids, self.num_items)
-        try:
-            users, items = np.broadcast_arrays(users, items)
-        except ValueError:
-            raise Error(f"user_ids has shape {users.shape} and item_ids {items.shape}") from None
-        found = np.empty(users.size, bool)
+        pairs = self._pairs(user_ids, item_ids)
+        return _in_pieces(lambda *piece: [part.contains(*piece)], pairs, [bool])[0]
 
-        def fill(piece: slice) -> None:
-            found[piece] = part.contains(users.flat[piece], items.flat[piece])
+    def origins(self, user_ids: ArrayLike, item_ids: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """Returns the row and the column of the source that each pair is a copy of.
 
-        _in_pieces(fill, users.size)
-        return found.reshape(users.shape)
+        The two arrays are broadcast together. A pair need not be an interaction: the column
+        depends on the item and the user's block row alone, and with `keep="histories"` on the item.
+        """
+        part = self._splits["train"]
+
+        def find(users: np.ndarray, items: np.ndarray) -> list[np.ndarray]:
+            rows, columns, _ = part.cells(users, items)
+            return [part.source_rows[rows], columns]
+
+        rows, columns = _in_pieces(find, self._pairs(user_ids, item_ids), [np.int32] * 2)
+        return rows, columns
 
     def as_dataset(self, split: str = "train") -> "tf.data.Dataset":
         """Returns the records of `tfds.load`, one for each user in id order, with no storage."""
@@ -238,8 +192,8 @@ class Expansion:
         """Returns every interaction once, in batches {"user_id", "item_id", "weight"}.
 
         The order is that of `interactions`, or a global shuffle if there is a seed. The last
-        batch is padded with weight 0. With `with_ratings` there is also a "rating".
-        `xla` is as in `ncf.train_dataset`.
+        batch is padded with weight 0. With `with_ratings` there is also a "rating", and
+        with `with_timestamps` a "timestamp". `xla` is as in `ncf.train_dataset`.
         """
         from movielens_fractal.streams import pairs
 
@@ -248,6 +202,21 @@ class Expansion:
     def _split(self, name: str) -> splits.Split:
         check_choice("split", name, SPLITS)
         return self._splits[name]
+
+    def _span(self, start: int, stop: int) -> tuple[int, int]:
+        start = check_int("start", start, 0, self.num_users)
+        return start, check_int("stop", stop, start, self.num_users)
+
+    def _pairs(self, user_ids: ArrayLike, item_ids: ArrayLike) -> Sequence[np.ndarray]:
+        users = _checked_array("user_ids", user_ids, self.num_users)
+        items = _checked_array("item_ids", item_ids, self.num_items)
+        try:
+            return np.broadcast_arrays(users, items)
+        except ValueError:
+            raise Error(f"user_ids has shape {users.shape} and item_ids {items.shape}") from None
+
+
+Data = Expansion | opening.Origin
 
 
 def _csr(
@@ -258,15 +227,19 @@ def _csr(
     return scipy.sparse.csr_array((values, items, indptr), (len(indptr) - 1, width))
 
 
-def _map(function: Callable[[Any], Any], tasks: list[Any]) -> Any:
-    """Starts no threads for a small request, such as a data loader's for one user."""
-    return parallel.ordered_map(function, tasks) if len(tasks) > 1 else map(function, tasks)
+def _in_pieces(
+    function: Callable[..., Sequence[np.ndarray]], arrays: Sequence[np.ndarray], types: list[Any]
+) -> list[np.ndarray]:
+    """Applies a function of vectors to arrays of one shape, on all cores."""
+    results = [np.empty(arrays[0].size, dtype) for dtype in types]
 
+    def fill(span: tuple[int, int]) -> None:
+        piece = slice(*span)
+        for result, part in zip(results, function(*(x.flat[piece] for x in arrays)), strict=True):
+            result[piece] = part
 
-def _in_pieces(fill: Callable[[slice], None], size: int) -> None:
-    pieces = [slice(*span) for span in parallel.spans(0, size, 1 << 16)]
-    for _ in _map(fill, pieces):
-        pass
+    parallel.each(fill, parallel.spans(0, arrays[0].size, _PAIRS_AT_ONCE))
+    return [result.reshape(arrays[0].shape) for result in results]
 
 
 def _checked_array(name: str, values: ArrayLike, bound: int) -> NDArray[np.int64]:

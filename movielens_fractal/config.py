@@ -18,6 +18,7 @@ from movielens_fractal.errors import (
 )
 
 SHUFFLES = ("uniform", "similar", "none")
+KEEPS = ("interactions", "histories")
 ROLES = ("user", "item", "rating", "timestamp")
 MIN_KEEP_RATE, MAX_KEEP_RATE = 0.01, 0.95
 MAX_BLOCKS = 2**22  # the rates are a dense matrix, in memory and in the recipe
@@ -49,6 +50,10 @@ class Config:
         date_format: The `strptime` format of the source's dates, where it cannot be told.
         encoding: The source's text encoding, where it is not Unicode or Windows-1252.
         reduced: A matrix to use in place of the reduced one, or a source whose train matrix is.
+        keep: "interactions" thins every history, as the paper does. With "histories" a block
+            keeps a source user whole or not at all, and `shuffle` leaves the items as they are.
+        with_timestamps: Whether each copy of an interaction carries its time.
+        drop_missing: Whether rows with no user, item or time are dropped, or refused.
     """
 
     rows: int | None = None
@@ -64,11 +69,16 @@ class Config:
     date_format: str | None = None
     encoding: str | None = None
     reduced: Any = None
+    keep: str = "interactions"
+    with_timestamps: bool = False
+    drop_missing: bool = False
 
     def __post_init__(self) -> None:
         check_choice("shuffle", self.shuffle, SHUFFLES)
-        if not isinstance(self.with_ratings, bool):
-            raise Error(f"with_ratings must be True or False, got {self.with_ratings!r}")
+        check_choice("keep", self.keep, KEEPS)
+        for name in ("with_ratings", "with_timestamps", "drop_missing"):
+            if not isinstance(value := getattr(self, name), bool):
+                raise Error(f"{name} must be True or False, got {value!r}")
         if self.date_format is not None and "%" not in str(self.date_format):
             raise Error(f"date_format must be like '%d/%m/%Y %H:%M', got {self.date_format!r}")
         if self.encoding is not None:
@@ -107,6 +117,10 @@ class Config:
 
 
 FIELDS = tuple(field.name for field in dataclasses.fields(Config))
+# Recipe format 2 added these. At their defaults they are left out of JSON, and so out of recipes
+# and folder names, which stay as format 1 had them.
+FORMAT_2_FIELDS = ("keep", "with_timestamps", "drop_missing")
+READING_FIELDS = ("columns", "date_format", "encoding", "drop_missing")
 
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:
@@ -120,7 +134,11 @@ def override(config: Config, changes: Mapping[str, Any]) -> Config:
 
 def to_json(config: Config) -> dict[str, Any]:
     """Returns the fields as JSON values, which `Config` takes back."""
-    values = {name: getattr(config, name) for name in FIELDS}
+    values = {
+        name: getattr(config, name)
+        for name in FIELDS
+        if name not in FORMAT_2_FIELDS or getattr(config, name) != getattr(Config, name)
+    }
     values["columns"] = config.columns and dict(config.columns)
     for name in ("source", "reduced"):
         if not isinstance(values[name], str | None):

@@ -259,7 +259,7 @@ def test_a_stored_recipe_of_format_1_opens(request, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 2}, "format version 2; upgrade"),
+        ({"format_version": 3}, "format version 3; upgrade"),
         ({"keep_rate_numerators": [[1]]}, "keep rates do not fit"),
         ({"source_digest": "0" * 64}, "not the one that the recipe was made from"),
         ({"config": {"rowz": 1}}, "not a usable recipe"),

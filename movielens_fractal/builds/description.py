@@ -33,6 +33,8 @@ def features(config: Config, ids: np.dtype) -> tfds.features.FeaturesDict:
     }
     if config.with_ratings:
         found["ratings"] = tfds.features.Tensor(shape=(None,), dtype=np.float32)
+    if config.with_timestamps:
+        found["timestamps"] = tfds.features.Tensor(shape=(None,), dtype=np.int64)
     return tfds.features.FeaturesDict(found)
 
 

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 import movielens_fractal
-from movielens_fractal.config import SHUFFLES
+from movielens_fractal.config import KEEPS, SHUFFLES
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import presets
 
@@ -80,7 +80,7 @@ def _parser() -> argparse.ArgumentParser:
     build.add_argument("--overwrite", action="store_true", help="replace an earlier build")
 
     export = command("export", "write the files that another trainer reads")
-    export.add_argument("--format", required=True, choices=("mlperf", "hstu", "parquet"))
+    export.add_argument("--format", required=True, choices=("mlperf", "hstu", "sasrec", "parquet"))
     export.add_argument("--out", required=True, metavar="DIR", help="an empty or new folder")
     export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
 
@@ -111,6 +111,7 @@ def _reading_flags(group: argparse._ActionsContainer) -> None:
     _flag(group, "columns", "ROLES", "as in item,user,rating or user=uid,item=sku")
     _flag(group, "date_format", "FORMAT", "as in '%%d/%%m/%%Y'")
     _flag(group, "encoding", "NAME", "as in cp1251")
+    _flag(group, "drop_missing", None, "drop rows with no user, item or time", action="store_true")
 
 
 def _expansion_flags(group: argparse._ActionsContainer) -> None:
@@ -121,6 +122,8 @@ def _expansion_flags(group: argparse._ActionsContainer) -> None:
     _flag(group, "mean_keep_rate", "RATE", "share of the source in a block, or none", type=rate)
     _flag(group, "block_rate", "RATE", "share of the blocks that are not empty", type=float)
     _flag(group, "with_ratings", None, "carry each rating to its copies", action="store_true")
+    _flag(group, "keep", None, "what a block keeps or drops whole", choices=KEEPS)
+    _flag(group, "with_timestamps", None, "carry each time to its copies", action="store_true")
     _flag(group, "min_rating", "X", "drop source rows with a lower rating", type=float)
     _flag(group, "reduced", "NAME|PATH", "a source to use in place of the reduced matrix")
 

@@ -1,13 +1,12 @@
 """What each subcommand of `movielens-fractal` does. Each returns its exit status."""
 
-import dataclasses
 import json
 from argparse import Namespace
 from typing import Any
 
-from movielens_fractal import api
 from movielens_fractal.config import FIELDS, to_json
 from movielens_fractal.errors import Error
+from movielens_fractal.expansion.opening import Origin, open_plan
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import presets, storage
 from movielens_fractal.output import formats, publish, shards
@@ -29,7 +28,7 @@ def info(arguments: Namespace) -> int:
             "num_users": train.height,
             "num_items": train.width,
             "num_interactions": {"train": source.train.nnz, "test": source.test.nnz},
-            **dataclasses.asdict(source.reading),
+            **source.reading.to_json(),
         },
     }
     print(json.dumps(facts, indent=2) if arguments.json else _table(facts))
@@ -44,12 +43,14 @@ def _table(facts: dict[str, Any]) -> str:
     config, source = facts["config"], facts["source"]
     lines = [
         ("Expansion", "{rows}x{cols}, seed {seed}, shuffle {shuffle}".format(**config)),
+        ("  keeps", config.get("keep", "interactions")),
         *counts(facts),
         ("  ids", facts["id_type"]),
         ("  on disk", f"about {storage.spelled(facts['estimated_bytes'])} as TFRecords"),
         ("Source", config["source"]),
         ("  rows read", f"{source['rows']:,}"),
         *((f"  {role}", f"from {column}") for role, column in source["columns"].items()),
+        *(("  time unit", source[name]) for name in source if name == "time_unit"),
         *(("  dropped", f"{count:,} {why}") for why, count in source["dropped"].items()),
         *(("  note", note) for note in source["notes"]),
         *counts(source),
@@ -100,7 +101,7 @@ def _check_same_build(builder: Any, given: dict[str, Any]) -> None:
 
 def export(arguments: Namespace) -> int:
     target = storage.absolute(arguments.out)
-    job = formats.job(_open(arguments.config, arguments), arguments.format, {})
+    job = formats.export(_open(arguments.config, arguments), arguments.format)
     written = publish.export(job, target, arguments.overwrite)
     files = verification.manifest_of(target)["files"].values()
     kept, size = (sum(file.get(key, 0) for file in files) for key in ("interactions", "bytes"))
@@ -108,6 +109,8 @@ def export(arguments: Namespace) -> int:
     print(f"{'Exported' if written else 'Already exported'}: {target} ({storage.spelled(size)})")
     if kept < total:
         print(f"It holds {kept:,} of {total:,} interactions; {job.format} cannot take the others.")
+    if job.format in ("hstu", "sasrec") and not job.plan.config.with_timestamps:
+        print("Its lines are in a random order. For time order: --keep histories --with-timestamps")
     return 0
 
 
@@ -137,9 +140,9 @@ def _overrides(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name in FIELDS}
 
 
-def _open(config: Any, arguments: Namespace) -> Plan:
+def _open(config: Origin, arguments: Namespace) -> Plan:
     given = vars(arguments).get
-    return api.open_plan(config, given("data_dir"), given("manual_dir"), _overrides(arguments))
+    return open_plan(config, given("data_dir"), given("manual_dir"), _overrides(arguments))
 
 
 def _builder(name: str, arguments: Namespace) -> Any:

@@ -3,6 +3,9 @@
 import dataclasses
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+from numpy.typing import NDArray
+
 from movielens_fractal.errors import Error, check_int
 
 MAX_BATCH_ROWS = 2**26
@@ -73,3 +76,13 @@ class Schedule:
         step = start_step + elements // self.parts_per_host
         part = self.share.host * self.parts_per_host + elements % self.parts_per_host
         return step // self.steps, step % self.steps * self.batch_size + part * self.size
+
+    def real(self, first: int) -> int:
+        """Returns how many rows of the element that starts here are not padding."""
+        return int(min(max(self.rows - first, 0), self.size))
+
+
+def padding_ids(schedule: Schedule, first: int, bound: int) -> NDArray[np.int64]:
+    """Returns ids for an element's padding. They go in turn, so no row of an embedding gets hot."""
+    overhang = first - schedule.rows + np.arange(schedule.real(first), schedule.size)
+    return overhang % min(bound, 2**31)

@@ -66,11 +66,8 @@ def rank(drop: Dropout, entry: Integer, block: Integer) -> u32:
 
 
 @kernel
-def entries_of_ranks(
-    drop: Dropout, ranks: NDArray[np.int32], blocks: NDArray[np.int32]
-) -> NDArray[np.int32]:
-    """The inverse of `rank`."""
-    entries = np.empty_like(ranks)
+def entries_of_ranks(drop: Dropout, ranks: NDArray[np.int32], blocks: NDArray[np.int32]) -> None:
+    """The inverse of `rank`, in place."""
     rows = u32(drop.size >> drop.bits)
     for t in range(len(ranks)):
         key = absorb(drop.key, blocks[t])
@@ -78,8 +75,7 @@ def entries_of_ranks(
         high = rotate(high, low, drop.size, drop.bits, key, 5, True)
         low = flip(high, low, drop.size, drop.bits, key, 4)
         origin = unpermute(high, rows, drop.row_bits, key)
-        entries[t] = whole(origin if high < rows else high, low, drop.bits)
-    return entries
+        ranks[t] = whole(origin if high < rows else high, low, drop.bits)
 
 
 @kernel

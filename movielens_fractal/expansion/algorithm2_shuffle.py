@@ -1,8 +1,8 @@
 """The second half of the paper's Algorithm 2: each block's permutation of rows and of columns.
 
 The users, or items, stand in a line that is cut into groups of 2**group_bits, and each block
-permutes each group. "uniform" has a single group, "none" has groups of one, and "similar" has
-small groups in a line where neighbours are alike.
+permutes the places of each group. "uniform" has a single group, "none" has groups of one, and
+"similar" has small groups in a line where neighbours are alike.
 """
 
 from typing import NamedTuple
@@ -15,35 +15,58 @@ from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.foundations.randomness import GOLDEN, Integer, absorb, permute, unpermute
 
+Int32s = NDArray[np.int32]
+
 SIMILAR_GROUP_BITS = 3
 
 
 class Axis(NamedTuple):
-    """The shuffles of the source's rows, or of its columns."""
+    """The shuffles of the source's rows, or of its columns. An empty table is the identity."""
 
     size: int
     group_bits: int
     bits: int
     key: int
-    line: NDArray[np.int32]  # who stands at each place; empty if all stand in id order
-    places: NDArray[np.int32]  # its inverse
+    line: Int32s  # the id in a block that each place stands for
+    places: Int32s  # its inverse
+    # The same for a split's own matrix. They differ from those above if its rows are reordered.
+    source_line: Int32s
+    source_places: Int32s
 
     @classmethod
-    def of(cls, size: int, shuffle: str, key: int, line: NDArray[np.int32] | None) -> "Axis":
+    def of(
+        cls, size: int, shuffle: str, key: int, line: Int32s | None, order: np.ndarray | None = None
+    ) -> "Axis":
+        """`order` gives the source's row behind each row of a split's matrix."""
         group_bits = {"uniform": 30, "similar": SIMILAR_GROUP_BITS, "none": 0}[shuffle]
-        line = np.empty(0, np.int32) if line is None else line
         bits = randomness.low_bits(min(size, 1 << group_bits))
-        return cls(size, group_bits, bits, key, line, np.argsort(line).astype(np.int32))
+        line = np.empty(0, np.int32) if line is None else line
+        source_places = places = _inverse(line)
+        if order is not None and shuffle != "uniform":  # for which any line is as good as another
+            source_places = looked_up(places, order)
+        return cls(
+            size, group_bits, bits, key, line, places, _inverse(source_places), source_places
+        )
 
-    def place_of(self, ids: np.ndarray) -> NDArray[np.int32]:
-        return self.places[ids] if len(self.places) else ids.astype(np.int32)
+    def place_of(self, rows: np.ndarray) -> Int32s:
+        """Returns the places of rows, or columns, of a split's matrix."""
+        return looked_up(self.source_places, rows)
+
+
+def looked_up(table: Int32s, values: np.ndarray) -> Int32s:
+    return table[values] if len(table) else values.astype(np.int32)
+
+
+def _inverse(table: Int32s) -> Int32s:
+    return np.argsort(table).astype(np.int32)
 
 
 @inline
-def _look_up(table: NDArray[np.int32], ids: NDArray[np.int32]) -> None:
+def look_up(table: Int32s, values: Int32s) -> None:
+    """In a loop of its own, so that the arithmetic around it is vectorized."""
     if len(table):
-        for t in range(len(ids)):
-            ids[t] = table[u32(ids[t])]
+        for t in range(len(values)):
+            values[t] = table[u32(values[t])]
 
 
 @inline
@@ -56,20 +79,32 @@ def _group(axis: Axis, place: Integer, block: Integer) -> tuple[u32, u32, u32]:
 
 
 @kernel
-def shuffle(axis: Axis, ids: NDArray[np.int32], blocks: NDArray[np.int32]) -> None:
-    """Replaces each row, or column, of the source with its place in a block."""
-    _look_up(axis.places, ids)  # in loops of their own, so that the arithmetic is vectorized
-    for t in range(len(ids)):
-        first, size, key = _group(axis, ids[t], blocks[t])
-        ids[t] = first + permute(u32(u32(ids[t]) - first), size, axis.bits, key)
-    _look_up(axis.line, ids)
+def forward(axis: Axis, places: Int32s, blocks: Int32s) -> None:
+    """Moves places as their blocks do."""
+    for t in range(len(places) if axis.group_bits else 0):
+        first, size, key = _group(axis, places[t], blocks[t])
+        places[t] = first + permute(u32(u32(places[t]) - first), size, axis.bits, key)
 
 
 @kernel
-def unshuffle(axis: Axis, ids: NDArray[np.int32], blocks: NDArray[np.int32]) -> None:
+def backward(axis: Axis, places: Int32s, blocks: Int32s) -> None:
+    """The inverse of `forward`."""
+    for t in range(len(places) if axis.group_bits else 0):
+        first, size, key = _group(axis, places[t], blocks[t])
+        places[t] = first + unpermute(u32(u32(places[t]) - first), size, axis.bits, key)
+
+
+@kernel
+def shuffle(axis: Axis, ids: Int32s, blocks: Int32s) -> None:
+    """Replaces each row, or column, of a split's matrix with its id in a block."""
+    look_up(axis.source_places, ids)
+    forward(axis, ids, blocks)
+    look_up(axis.line, ids)
+
+
+@kernel
+def unshuffle(axis: Axis, ids: Int32s, blocks: Int32s) -> None:
     """The inverse of `shuffle`."""
-    _look_up(axis.places, ids)
-    for t in range(len(ids)):
-        first, size, key = _group(axis, ids[t], blocks[t])
-        ids[t] = first + unpermute(u32(u32(ids[t]) - first), size, axis.bits, key)
-    _look_up(axis.line, ids)
+    look_up(axis.places, ids)
+    backward(axis, ids, blocks)
+    look_up(axis.source_line, ids)

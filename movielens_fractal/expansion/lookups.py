@@ -9,7 +9,9 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
-from movielens_fractal.expansion.kernels import Int32s, Layout
+from movielens_fractal.expansion.algorithm2_shuffle import Int32s
+from movielens_fractal.expansion.layout import Layout
+from movielens_fractal.expansion.listing import tally
 from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.foundations.randomness import GOLDEN, MIX_1, Integer
 
@@ -60,7 +62,7 @@ class Sieve(NamedTuple):
         rows = layout.rows.place_of(np.arange(layout.rows.size))
         columns = layout.columns.place_of(np.arange(layout.columns.size))
         degrees = np.zeros(len(columns), np.int64)
-        _count(layout.indices, degrees)
+        tally(layout.indices, degrees)
         sizes = np.minimum(1 + degrees // 3 + (4 * np.sqrt(degrees)).astype(np.int64), 2**16)
         parts = (np.cumsum(sizes) - sizes) << 32 | sizes
         words, by_place = np.zeros(sizes.sum(), np.uint32), np.empty_like(parts)
@@ -70,10 +72,10 @@ class Sieve(NamedTuple):
 
 
 @inline
-def probe(row: Integer, part: Integer) -> tuple[u32, u32]:
+def probe(row: Integer, first: Integer, size: Integer) -> tuple[u32, u32]:
     """Returns which word stands for a row's place in a column's part, and which bits of it."""
     h = u32(u32(row) * u32(GOLDEN))
-    at = u32(u32(part >> 32) + u32(u32(u32(h >> u32(16)) * u32(part)) >> u32(16)))
+    at = u32(u32(first) + u32(u32(u32(h >> u32(16)) * u32(size)) >> u32(16)))
     h = u32(u32(h ^ (h >> u32(16))) * u32(MIX_1))
     return at, u32(_bit(h >> u32(27)) | _bit(h >> u32(22)) | _bit(h >> u32(17)))
 
@@ -84,16 +86,11 @@ def _bit(field: Integer) -> u32:
 
 
 @kernel
-def _count(indices: np.ndarray, degrees: NDArray[np.int64]) -> None:
-    for index in indices:
-        degrees[u32(index)] += 1
-
-
-@kernel
 def _fill(
     indptr: Int32s, indices: np.ndarray, rows: Int32s, parts: np.ndarray, words: np.ndarray
 ) -> None:
     for row in range(len(rows)):
         for entry in range(indptr[row], indptr[row + 1]):
-            at, bits = probe(rows[row], parts[u32(indices[u32(entry)])])
+            part = parts[u32(indices[u32(entry)])]
+            at, bits = probe(rows[row], part >> 32, part)
             words[at] |= bits

@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Mapping
+import json
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -10,11 +11,14 @@ from numpy.typing import NDArray
 
 from movielens_fractal.config import IN_MEMORY, Config, check_blocks, override
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import algorithm3_reduction, groups, kernels, rates
+from movielens_fractal.expansion import algorithm3_reduction, groups, rates
 from movielens_fractal.expansion.algorithm2_dropout import Dropout
 from movielens_fractal.expansion.algorithm2_shuffle import Axis
+from movielens_fractal.expansion.layout import Layout
 from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.expansion.splits import Split
+from movielens_fractal.expansion.timeline import Timeline
+from movielens_fractal.expansion.windows import Windows
 from movielens_fractal.foundations import cache, progress, randomness, storage
 from movielens_fractal.foundations.randomness import Purpose
 from movielens_fractal.source import prepare
@@ -45,22 +49,76 @@ class Plan:
 
     @functools.cached_property
     def splits(self) -> dict[str, Split]:
-        key = functools.partial(randomness.derive_key, self.config.seed)
-        height, width = self.source.train.shape
-        lines = _lines(self.source, self.workspace) if self.config.shuffle == "similar" else {}
-        rows = Axis.of(height, self.config.shuffle, key(Purpose.ROWS), lines.get("users"))
-        columns = Axis.of(width, self.config.shuffle, key(Purpose.COLUMNS), lines.get("items"))
-        m, n = self.recipe.steps.shape
-        splits = {}
-        for name, purpose in (("train", Purpose.DROP_TRAIN), ("test", Purpose.DROP_TEST)):
-            matrix = getattr(self.source, name)
-            counts = np.rint(self.recipe.steps.ravel() / rates.STEPS * matrix.nnz).astype(np.int32)
+        config, source = self.config, self.source
+        key = functools.partial(randomness.derive_key, config.seed)
+        (height, width), shares = source.train.shape, self.recipe.steps.ravel() / rates.STEPS
+        lines = _lines(source, self.workspace) if config.shuffle == "similar" else {}
+        windows, order = None, None
+        columns = Axis.of(width, config.shuffle, key(Purpose.COLUMNS), lines.get("items"))
+        if config.keep == "histories":
+            windows = Windows.of(source.train.indptr, shares, config.seed)
+            order, columns = windows.order, Axis.of(width, "none", 0, None)
+        rows = Axis.of(height, config.shuffle, key(Purpose.ROWS), lines.get("users"), order)
+        source_rows = np.arange(height) if order is None else order
+
+        def split(name: str, purpose: Purpose) -> Split:
+            matrix = getattr(source, name)
+            indptr, arranged = _arranged(matrix.indptr, order)
+            indices = arranged(matrix.indices.astype(np.uint16 if width <= 2**16 else np.int32))
+            if windows is None:
+                begins, counts = (
+                    np.empty(0, np.int32),
+                    np.rint(shares * matrix.nnz).astype(np.int32),
+                )
+            else:
+                begins, counts = windows.ranges(indptr)
             drop = Dropout.of(matrix.nnz, key(purpose))
-            indices = matrix.indices.astype(np.uint16 if width <= 2**16 else np.int32)
-            layout = kernels.Layout(matrix.indptr, indices, counts, drop, rows, columns)
-            ratings = self.source.ratings if self.config.with_ratings else None
-            splits[name] = Split(layout, (m, n), ratings[name] if ratings else None)
-        return splits
+            layout = Layout(
+                indptr, indices, counts, begins, drop, rows, columns, self.recipe.steps.shape[1]
+            )
+            ratings, line = None, None
+            if config.with_ratings and source.ratings:
+                ratings = arranged(source.ratings[name])
+            if config.with_timestamps and source.timestamps:
+                times = arranged(source.timestamps[name])
+                line = Timeline.of(layout, times, source_rows, key(Purpose.TIES))
+            return Split(layout, source_rows, ratings, line)
+
+        return {
+            "train": split("train", Purpose.DROP_TRAIN),
+            "test": split("test", Purpose.DROP_TEST),
+        }
+
+    def portable(self) -> tuple[Any, ...]:
+        """Returns what `reopened` takes in another process: no source, if the cache has it."""
+        names = prepare.entries(self.source.digest, self.source.times_digest)
+        source = self.config.source
+        at_home = (
+            isinstance(source, str)
+            and source != IN_MEMORY
+            and all(map(self.workspace.cache.has, names))
+        )
+        return self.recipe.dumps(), self.workspace, None if at_home else self.source
+
+
+def reopened(recipe: str, workspace: prepare.Workspace, source: Source | None) -> Plan:
+    """The inverse of `Plan.portable`."""
+    found = Recipe.from_json(json.loads(recipe), "the pickle")
+    if source is None:
+        source = _recalled(found, workspace) or from_recipe(found, workspace).source
+    return Plan(found, source, workspace)
+
+
+def _arranged(
+    indptr: np.ndarray, order: np.ndarray | None
+) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """Puts the rows of a matrix in an order. Returns its indptr, and what moves its values."""
+    if order is None:
+        return indptr.copy(), lambda values: values
+    sizes = np.diff(indptr)[order]
+    moved = np.append(0, np.cumsum(sizes)).astype(np.int32)
+    entries = np.repeat(indptr[order] - moved[:-1], sizes) + np.arange(moved[-1], dtype=np.int32)
+    return moved, lambda values: values[entries]
 
 
 def from_config(config: Config, workspace: prepare.Workspace) -> Plan:
@@ -68,10 +126,23 @@ def from_config(config: Config, workspace: prepare.Workspace) -> Plan:
     source = prepare.prepare(config, workspace)
     if config.with_ratings:
         check_ratings(source)
-    reduced = reduced_matrix(config, source, workspace)
-    config = _anchored(override(config, {"rows": reduced.shape[0], "cols": reduced.shape[1]}))
-    steps = rates.quantized_rates(reduced, config)
-    return Plan(Recipe(config, source.digest, source.reading, steps), source, workspace)
+    steps = _steps(config, source, workspace)
+    config = _anchored(override(config, {"rows": steps.shape[0], "cols": steps.shape[1]}))
+    recipe = Recipe(config, source.digest, source.reading, steps, source.times_digest)
+    return Plan(recipe, source, workspace)
+
+
+def _steps(config: Config, source: Source, workspace: prepare.Workspace) -> NDArray[np.int64]:
+    """Returns the keep rates. They are cached, as the libraries behind them are slow to import."""
+
+    def compute() -> cache.Arrays:
+        return {"steps": rates.quantized_rates(reduced_matrix(config, source, workspace), config)}
+
+    if config.reduced is not None:
+        return compute()["steps"]
+    decisive = config.rows, config.cols, config.seed, config.mean_keep_rate, config.block_rate
+    name = f"rates-{cache.json_digest([source.digest, *decisive])}"
+    return workspace.cache.get(name, compute)["steps"]
 
 
 def _anchored(config: Config) -> Config:
@@ -91,7 +162,7 @@ def from_recipe(
     """Finds a recipe's source: where `changes` say, in the cache, or where it was. No SVD."""
     config, source = recipe.config, None
     if not changes:
-        source = prepare.recall(recipe.source_digest, recipe.reading, config.seed, workspace)
+        source = _recalled(recipe, workspace)
     elif fixed := changes.keys() - {"source", "columns", "date_format", "encoding"}:
         raise Error(f"a recipe fixes {', '.join(sorted(fixed))}; start from a config to change it")
     else:
@@ -102,7 +173,17 @@ def from_recipe(
             f"the source is not the one that the recipe was made from: its digest is "
             f"{source.digest[:12]}, not {recipe.source_digest[:12]}. Pass the original as source=."
         )
+    if source.times_digest != recipe.times_digest:
+        raise Error(
+            "the source has the interactions that the recipe was made from, but other timestamps. "
+            "Pass the original as source=."
+        )
     return Plan(dataclasses.replace(recipe, config=config), source, workspace)
+
+
+def _recalled(recipe: Recipe, workspace: prepare.Workspace) -> Source | None:
+    digests = recipe.source_digest, recipe.times_digest
+    return prepare.recall(*digests, recipe.reading, recipe.config.seed, workspace)
 
 
 def check_ratings(source: Source) -> None:

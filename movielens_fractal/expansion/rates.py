@@ -3,7 +3,6 @@
 import math
 
 import numpy as np
-import scipy.optimize
 from numpy.typing import NDArray
 
 from movielens_fractal.config import MAX_KEEP_RATE, MIN_KEEP_RATE, Config
@@ -38,6 +37,7 @@ def quantized_rates(reduced: NDArray[np.float64], config: Config) -> NDArray[np.
 
 def _scaled(sizes: NDArray[np.float64], mean: float) -> NDArray[np.float64]:
     """Scales `sizes` so that their mean after clipping is `mean`."""
+    import scipy.optimize  # slow, and a warm start never comes here
 
     def excess(scale: float) -> float:
         return float((np.clip(scale * sizes, MIN_KEEP_RATE, MAX_KEEP_RATE) - mean).mean())

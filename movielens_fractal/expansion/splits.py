@@ -1,4 +1,4 @@
-"""One split of an expansion, and the three ways to ask about it."""
+"""One split of an expansion, and the ways to ask about it."""
 
 import functools
 from collections.abc import Iterator
@@ -8,48 +8,56 @@ import numpy as np
 from numpy.typing import NDArray
 
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import kernels
-from movielens_fractal.expansion.algorithm2_dropout import entries_of_ranks
-from movielens_fractal.expansion.algorithm2_shuffle import shuffle
+from movielens_fractal.expansion import access, listing, timeline
+from movielens_fractal.expansion.algorithm2_shuffle import Int32s, looked_up, unshuffle
+from movielens_fractal.expansion.layout import Layout
+from movielens_fractal.expansion.listing import Int64s
 from movielens_fractal.expansion.lookups import Index, Sieve
 from movielens_fractal.foundations import parallel, randomness
 
-Int64s = NDArray[np.int64]
-
 _CHUNK = 1 << 18  # interactions: fits the cache, and the allocator reuses buffers of this size
+_BISECTED = 1 << 10  # cells at once; the lines that they touch stay in the cache
 
 
 class Rows(NamedTuple):
-    """The items of consecutive users, as in a CSR matrix."""
+    """The items of some users, as in a CSR matrix."""
 
-    start: int  # the first user
+    users: Int64s
     indptr: Int64s
     items: np.ndarray
     ratings: NDArray[np.float32] | None
+    times: Int64s | None = None
 
     @property
     def sizes(self) -> Int64s:
         return np.diff(self.indptr)
-
-    @property
-    def users(self) -> Int64s:
-        return np.arange(self.start, self.start + len(self.indptr) - 1)
 
     def pick(self, seed: int) -> Int64s:
         """Returns the index in `items` of one seeded item of each user who has any."""
         key = randomness.derive_key(seed, randomness.Purpose.POSITIVE)
         return self.indptr[:-1] + randomness.choices(key, self.users, self.sizes)
 
+    def select(self, kept: NDArray[np.bool_]) -> "Rows":
+        """Returns the same users with only some of the interactions."""
+        indptr = np.append(0, np.cumsum(kept))[self.indptr]
+        ratings, times = (None if x is None else x[kept] for x in (self.ratings, self.times))
+        return Rows(self.users, indptr, self.items[kept], ratings, times)
+
 
 class Split:
     """Train or test. The methods trust their arguments, and run on the caller's thread."""
 
     def __init__(
-        self, layout: kernels.Layout, shape: tuple[int, int], ratings: NDArray[np.float32] | None
+        self,
+        layout: Layout,
+        source_rows: Int64s,
+        ratings: NDArray[np.float32] | None,
+        times: timeline.Timeline | None,
     ) -> None:
-        self.layout = layout
-        self.ratings = ratings
-        self.m, self.n = shape
+        """`source_rows` has the source's row behind each of the layout's."""
+        self.layout, self.source_rows = layout, source_rows
+        self.ratings, self.timeline = ratings, times
+        self.m, self.n = len(layout.counts) // layout.n, layout.n
         self.height, self.width = layout.rows.size, layout.columns.size
         self.num_users, self.num_items = self.m * self.height, self.n * self.width
         fits = max(self.num_users, self.num_items) < 2**31
@@ -66,6 +74,13 @@ class Split:
         if not self.size:
             raise Error(f"{name} has no interactions; raise mean_keep_rate or use a larger source")
 
+    def check_timed(self, name: str) -> None:
+        if self.timeline is None:
+            raise Error(
+                f"{name} needs each event's time; expand with with_timestamps=True, and with "
+                "keep='histories' for an order that a model can learn"
+            )
+
     @functools.cached_property
     def index(self) -> Index:
         return Index.of(self.layout, self.live, self.offsets)
@@ -74,7 +89,7 @@ class Split:
     def sieve(self) -> Sieve:
         return Sieve.of(self.layout)
 
-    def _live_in(self, i: int) -> NDArray[np.int32]:
+    def _live_in(self, i: int) -> Int32s:
         return self.live[self.live_indptr[i] : self.live_indptr[i + 1]]
 
     def block_row(self, i: int) -> tuple[int, int]:
@@ -94,44 +109,100 @@ class Split:
         before = np.interp([start, stop], edges, self.offsets[self.live_indptr])
         return int(before[1] - before[0])
 
+    def segments(self, users: Int64s) -> listing.Segments:
+        i, rows = np.divmod(users, self.height)
+        bounds = self.live_indptr[i[:, None] + (0, 1)]
+        return listing.segments(self.layout, rows.astype(np.int32), self.live, bounds)
+
+    def indptr(self, start: int, stop: int) -> Int64s:
+        """Returns where the items of users start, at a fraction of the cost of `rows`."""
+        if len(self.layout.begins):
+            return self.segments(np.arange(start, stop)).before()
+        return self.runs(start, stop).indptr
+
+    def runs(self, start: int, stop: int) -> listing.Runs:
+        return listing.runs(self.layout, self.segments(np.arange(start, stop)))
+
     def rows(self, start: int, stop: int) -> Rows:
         """Returns the items of users in one block row, by block and then in the source's order."""
-        i, first = divmod(start, self.height)
-        return self._rows(start, self._live_in(i), first, first + stop - start, i * self.n)
+        return self._rows(
+            np.arange(start, stop), self.runs(start, stop), start // self.height * self.n
+        )
 
     def block(self, i: int, j: int) -> Rows:
         """Returns one block, with its own rows and columns counted from 0."""
-        live = self._live_in(i)
-        return self._rows(0, live[live == i * self.n + j], 0, self.height, i * self.n + j)
+        rows, live = np.arange(self.height, dtype=np.int32), self._live_in(i)
+        live = live[live == i * self.n + j]
+        found = listing.segments(self.layout, rows, live, np.tile([0, len(live)], (self.height, 1)))
+        return self._rows(rows.astype(np.int64), listing.runs(self.layout, found), i * self.n + j)
 
-    def _rows(self, user: int, live: np.ndarray, start: int, stop: int, first_block: int) -> Rows:
-        indptr, entries, blocks, columns = kernels.kept_rows(self.layout, live, start, stop)
-        items = np.empty(len(entries), self.dtype)
-        kernels.item_ids(blocks, columns, first_block, self.width, items)
-        return Rows(user, indptr, items, None if self.ratings is None else self.ratings[entries])
+    def _rows(self, users: Int64s, runs: listing.Runs, first_block: int) -> Rows:
+        entries = self.list_items(runs, first_block, items := np.empty(runs.indptr[-1], self.dtype))
+        ratings = None if self.ratings is None else self.ratings[entries]
+        return Rows(users, runs.indptr, items, ratings)
+
+    def list_items(self, runs: listing.Runs, first_block: int, out: np.ndarray) -> Int32s:
+        """Writes the items of runs, counted from a block, and returns their entries."""
+        entries, blocks, columns = listing.extract(self.layout, runs)
+        whole = np.array([0, len(out)]), np.array([first_block])
+        listing.item_ids(self.layout, blocks, columns, *whole, out)
+        return entries
+
+    def histories(
+        self, users: Int64s, limit: int = 2**62, out: tuple[np.ndarray, Int64s] | None = None
+    ) -> Rows:
+        """Returns the latest events of any users, oldest first. `out` takes the items and times."""
+        line = self.timeline
+        assert line is not None
+        indptr, spots, blocks = timeline.merge(
+            self.layout, line, users, self.segments(users), limit
+        )
+        columns = np.empty_like(spots)
+        items, times = out or (np.empty(len(spots), self.dtype), np.empty(len(spots), np.int64))
+        timeline.gather(line, spots, columns, times)
+        listing.item_ids(self.layout, blocks, columns, indptr, users // self.height * self.n, items)
+        ratings = None if self.ratings is None else self.ratings[line.entries[spots]]
+        return Rows(users, indptr, items, ratings, times)
+
+    def records(self, start: int, stop: int) -> Rows:
+        """Returns users as they are stored: in time order, if there are timestamps."""
+        if self.timeline is None:
+            return self.rows(start, stop)
+        return self.histories(np.arange(start, stop))
 
     def occupied(self, i: int) -> NDArray[np.bool_]:
         """Tells which users of a block row have an item, at a fraction of the cost of `rows`."""
-        return kernels.has_entries(self.layout, self._live_in(i), 0, self.height)
+        found, waiting = np.ones(self.height, bool), np.arange(self.height, dtype=np.int32)
+        for block in self._live_in(i):
+            served = np.empty(len(waiting), bool)
+            listing.has_entries(self.layout, waiting.copy(), np.full_like(waiting, block), served)
+            if not len(waiting := waiting[~served]):
+                break
+        found[waiting] = False
+        return found
 
-    @functools.cached_property
-    def entry_rows(self) -> NDArray[np.int32]:
-        """The row of each entry of the source."""
-        return np.repeat(np.arange(self.height, dtype=np.int32), np.diff(self.layout.indptr))
-
-    def interactions(self, indices: Int64s) -> tuple[Int64s, Int64s]:
+    def interactions(self, numbers: Int64s) -> tuple[Int64s, Int64s]:
         """Returns the users and items of interactions, which are numbered by block, then rank."""
-        at = np.searchsorted(self.offsets, indices, side="right") - 1
-        blocks, ranks = self.live[at], (indices - self.offsets[at]).astype(np.int32)
-        entries = entries_of_ranks(self.layout.drop, ranks, blocks)
-        rows, columns = self.entry_rows[entries], self.layout.indices[entries].astype(np.int32)
-        shuffle(self.layout.rows, rows, blocks)
-        shuffle(self.layout.columns, columns, blocks)
+        blocks, entries, rows = np.empty((3, len(numbers)), np.int32)
+        access.locate(self.layout, self.index, numbers, blocks, entries)
+        access.rows_of(self.layout, self.index, entries, blocks, rows)
+        access.columns_of(self.layout, entries, blocks)
         i, j = np.divmod(blocks.astype(np.int64), self.n)
-        return i * self.height + rows, j * self.width + columns
+        return i * self.height + looked_up(self.layout.rows.line, rows), j * self.width + entries
+
+    def cells(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s, Int32s]:
+        """Returns the row and column of the layout that pairs stand for, and their block."""
+        (i, rows), (j, columns) = np.divmod(users, self.height), np.divmod(items, self.width)
+        rows, columns, blocks = (x.astype(np.int32) for x in (rows, columns, i * self.n + j))
+        unshuffle(self.layout.rows, rows, blocks)
+        unshuffle(self.layout.columns, columns, blocks)
+        return rows, columns, blocks
 
     def contains(self, users: Int64s, items: Int64s) -> NDArray[np.bool_]:
         """Tells which users have which items."""
-        (i, rows), (j, columns) = np.divmod(users, self.height), np.divmod(items, self.width)
-        cells = (array.astype(np.int32) for array in (rows, columns, i * self.n + j))
-        return kernels.contains(self.layout, *cells)
+        cells, found = self.cells(users, items), np.zeros(len(users), np.int32)
+        spare = np.empty((2, _BISECTED), np.int32)
+        for span in parallel.spans(0, len(users), _BISECTED):
+            at = slice(*span)
+            access.contains(self.layout, *(x[at] for x in cells), *spare, found[at])
+        return found > 0

@@ -48,6 +48,9 @@ class Cache:
     def __init__(self, root: epath.Path) -> None:
         self.folder = root / "movielens_fractal" / ".cache" / "1"
 
+    def has(self, name: str) -> bool:
+        return (self.folder / f"{name}.npz").exists()
+
     def load(self, name: str) -> Arrays | None:
         """Returns what is stored under `name`, or None if it is absent or damaged."""
         path = self.folder / f"{name}.npz"

@@ -9,6 +9,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba import extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -17,23 +18,24 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wra
 
 def kernel(function: Function) -> Function:
     """For a function that Python calls."""
-    return _compiled(function, forceinline=False)
-
-
-def inline(function: Function) -> Function:
-    """For a small function in a loop that must be vectorized."""
-    return _compiled(function, forceinline=True)
-
-
-def _compiled(function: Function, **options: bool) -> Function:
     config: Any = numba.config
     chosen = config.CACHE_DIR
     folder = _cache_folder(chosen)
     config.CACHE_DIR = folder  # Numba reads this as it decorates, and never again
     try:
-        return cast(Function, numba.njit(cache=bool(folder), **_OPTIONS, **options)(function))
+        return cast(Function, numba.njit(cache=bool(folder), **_OPTIONS)(function))
     finally:
         config.CACHE_DIR = chosen
+
+
+def inner(function: Function) -> Function:
+    """For a function that only compiled code calls, which saves compiling a wrapper for Python."""
+    return cast(Function, extending.register_jitable(**_OPTIONS)(function))
+
+
+def inline(function: Function) -> Function:
+    """Like `inner`, for a small function in a loop that must be vectorized."""
+    return cast(Function, extending.register_jitable(**_OPTIONS, forceinline=True)(function))
 
 
 @functools.cache

@@ -2,6 +2,7 @@
 
 import collections
 import concurrent.futures
+import itertools
 import os
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
@@ -18,12 +19,19 @@ def cores() -> int:
 
 
 def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-    """Like `map`, on all cores, holding no more than two results for each."""
+    """Like `map`, on all cores, holding no more than two results for each.
+
+    A single task, such as a data loader's for one user, starts no thread.
+    """
+    tasks = iter(tasks)
+    if len(head := list(itertools.islice(tasks, 2))) < 2:
+        yield from map(function, head)
+        return
     workers = cores()
     pending: collections.deque[concurrent.futures.Future[Result]] = collections.deque()
     pool = concurrent.futures.ThreadPoolExecutor(workers)
     try:
-        for task in tasks:
+        for task in itertools.chain(head, tasks):
             if len(pending) == 2 * workers:
                 yield pending.popleft().result()
             pending.append(pool.submit(function, task))
@@ -31,6 +39,11 @@ def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> It
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+def each(function: Callable[[Task], object], tasks: Iterable[Task]) -> None:
+    """Does every task, on all cores."""
+    collections.deque(ordered_map(function, tasks), maxlen=0)
 
 
 def spans(start: int, stop: int, step: int) -> Iterator[tuple[int, int]]:

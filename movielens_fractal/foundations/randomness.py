@@ -41,6 +41,11 @@ class Purpose(enum.IntEnum):
     SYNTHETIC = 13
     OPERATOR = 14
     REPORT = 15
+    HISTORY_ORDER = 16
+    WINDOW = 17
+    TIES = 18
+    SEQUENCES = 19
+    LINES = 20
 
 
 @inline
@@ -61,8 +66,9 @@ def below(word: Integer, bound: Integer) -> np.int64:
 def derive_key(seed: int, *parts: int) -> int:
     """Returns the key of a 64-bit seed and any number of 32-bit parts."""
     key = 0
-    for word in (seed & 0xFFFFFFFF, seed >> 32, *parts):
-        key = int(absorb(key, int(word) + 1))
+    with np.errstate(over="ignore"):
+        for word in (seed, seed >> 32, *parts):
+            key = int(absorb(key, (int(word) + 1) & 0xFFFFFFFF))
     return key
 
 
@@ -137,11 +143,16 @@ def permute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
     ever leaves the range, so there is no cycle walking, no division and no branch.
     """
     high, low = halves(x, bits)
+    high, low = _rounds(high, low, size, bits, key)
+    return whole(high, low, bits)
+
+
+@inline
+def _rounds(high: u32, low: u32, size: Integer, bits: int, key: Integer) -> tuple[u32, u32]:
     low = flip(high, low, size, bits, key, 0)
     high = rotate(high, low, size, bits, key, 1, False)
     low = flip(high, low, size, bits, key, 2)
-    high = rotate(high, low, size, bits, key, 3, False)
-    return whole(high, low, bits)
+    return rotate(high, low, size, bits, key, 3, False), low
 
 
 @inline
@@ -155,14 +166,35 @@ def unpermute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
     return whole(high, low, bits)
 
 
+@inline
+def permute_long(x: Integer, size: Integer, bits: int, key: Integer) -> np.int64:
+    """`permute` for a range of up to `MAX_RANGE`."""
+    high, low = _rounds(u32(x >> (bits & 63)), u32(x & ((1 << bits) - 1)), size, bits, key)
+    return np.int64(high) << (bits & 63) | np.int64(low)
+
+
 @kernel
-def _permuted_range(count: int, size: int, bits: int, key: int) -> NDArray[np.int64]:
-    out = np.empty(count, np.int64)
-    for x in range(count):
-        out[x] = permute(x, size, bits, key)
-    return out
+def _permute_all(numbers: NDArray[np.int64], size: int, bits: int, key: int) -> None:
+    for t in range(len(numbers)):
+        numbers[t] = permute_long(numbers[t], size, bits, key)
+
+
+def permuted(key: int, size: int, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Returns where the permutation of [0, size) named by `key` sends some numbers."""
+    _permute_all(found := numbers.copy(), size, low_bits(size), key)
+    return found
 
 
 def sample(key: int, size: int, count: int) -> NDArray[np.int64]:
     """Returns `count` distinct numbers of [0, size), in random order."""
-    return _permuted_range(count, size, low_bits(size), key)
+    return permuted(key, size, np.arange(count))
+
+
+@kernel
+def shuffle_rows(key: int, names: NDArray[np.int64], indptr: NDArray, values: NDArray) -> None:
+    """Shuffles each row of a CSR matrix in place, by Fisher and Yates, keyed by the row's name."""
+    for row in range(len(names)):
+        own, begin = absorb(absorb(key, names[row] >> 32), names[row]), indptr[row]
+        for t in range(1, indptr[row + 1] - begin):
+            other = begin + below(absorb(own, t), t + 1)
+            values[begin + t], values[other] = values[other], values[begin + t]

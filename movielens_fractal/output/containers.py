@@ -74,7 +74,7 @@ class Table:
     schema: pa.Schema
 
     def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
-        repetitive = [name for name in self.schema.names if name != "item_id"]
+        repetitive = [name for name in self.schema.names if name not in ("item_id", "timestamp")]
         group: list[pa.RecordBatch] = []
         with pq.ParquetWriter(path, self.schema, use_dictionary=repetitive) as writer:
             for piece in pieces:

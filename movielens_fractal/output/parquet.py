@@ -20,6 +20,8 @@ def job(plan: Plan) -> Job:
         types = {"user_id": ids, "item_id": ids}
         if split.ratings is not None:
             types["rating"] = pa.float32()
+        if split.timeline is not None:
+            types["timestamp"] = pa.int64()
         schema = pa.schema(pa.field(*column, nullable=False) for column in types.items())
         files = min(1 + split.size // _ROWS_PER_FILE, split.num_users, shards.MAX_SHARDS)
         for index, span in enumerate(shards.bounds(split.num_users, files)):
@@ -30,16 +32,23 @@ def job(plan: Plan) -> Job:
                 functools.partial(split.chunks, *span),
                 functools.partial(_piece, split),
                 rows,
-                rows * (split.dtype.itemsize + (split.ratings is not None)),
+                rows
+                * (
+                    split.dtype.itemsize
+                    + (split.ratings is not None)
+                    + 6 * (split.timeline is not None)
+                ),
             )
             parts.append(part)
     return Job(plan, "parquet", {}, parts)
 
 
 def _piece(split: Split, start: int, stop: int) -> Piece:
-    rows = split.rows(start, stop)
+    rows = split.records(start, stop)
     users = np.repeat(rows.users.astype(split.dtype), rows.sizes)
     columns = {"user_id": users, "item_id": rows.items}
     if rows.ratings is not None:
         columns["rating"] = rows.ratings
+    if rows.times is not None:
+        columns["timestamp"] = rows.times
     return Piece(columns, Tally(len(users), len(users)))

@@ -17,7 +17,7 @@ CONTAINERS: dict[str, Container] = {
     "array_record": containers.ArrayRecords(),
     "parquet": containers.ParquetRecords(),
 }
-_RECORD_OVERHEAD, _RATINGS_OVERHEAD = 56, 21  # bytes of framing, names and lengths
+_RECORD_OVERHEAD, _LIST_OVERHEAD = 56, 21  # bytes of framing, names and lengths
 
 
 def job(plan: Plan, file_format: str, records: int, num_shards: dict[str, int]) -> Job:
@@ -57,7 +57,11 @@ def size(split: Split, start: int, stop: int) -> int:
     record = _RECORD_OVERHEAD + _mean_varint(split.num_users)
     interaction = _mean_varint(split.num_items)
     if split.ratings is not None:
-        record, interaction = record + _RATINGS_OVERHEAD, interaction + 4
+        record, interaction = record + _LIST_OVERHEAD, interaction + 4
+    if split.timeline is not None:
+        some = split.timeline.times[:: 1 + len(split.timeline.times) // 100].tolist()
+        varint = np.mean([-(-(time % 2**64 | 1).bit_length() // 7) for time in some])
+        record, interaction = record + _LIST_OVERHEAD, interaction + float(varint)
     return round((stop - start) * record + split.expected(start, stop) * interaction)
 
 
@@ -66,8 +70,8 @@ def _mean_varint(bound: int) -> float:
 
 
 def _piece(split: Split, framed: bool, start: int, stop: int) -> Piece:
-    rows = split.rows(start, stop)
+    rows = split.records(start, stop)
     ratings = None if rows.ratings is None else rows.ratings.view(np.uint32)
-    content, sizes = tfrecord.serialize(start, rows.indptr, rows.items, ratings, framed)
+    content, sizes = tfrecord.serialize(start, rows.indptr, rows.items, ratings, rows.times, framed)
     columns: Columns = {"bytes": content} if framed else {"bytes": content, "sizes": sizes}
     return Piece(columns, Tally(stop - start, len(rows.items)))

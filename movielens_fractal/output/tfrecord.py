@@ -17,8 +17,8 @@ Int64s = NDArray[np.int64]
 _HEAD, _TAIL = 12, 4  # a frame: the length and its checksum, the record, its checksum
 _FIRST, _SECOND, _THIRD = 0x0A, 0x12, 0x1A  # the tags of length-delimited fields
 _FLOAT_LIST, _INT64_LIST = _SECOND, _THIRD
-_USER_ID, _ITEM_IDS, _RATINGS = (
-    np.frombuffer(name, np.uint8) for name in (b"user_id", b"item_ids", b"ratings")
+_USER_ID, _ITEM_IDS, _RATINGS, _TIMESTAMPS = (
+    np.frombuffer(name, np.uint8) for name in (b"user_id", b"item_ids", b"ratings", b"timestamps")
 )
 
 
@@ -52,8 +52,16 @@ def _masked_crc(data: Bytes) -> int:
 @inline
 def _varint_size(value: Integer) -> int:
     size = 1
-    for bits in range(7, 63, 7):
-        size += int(value >= 1 << bits)
+    for bits in range(7, 64, 7):  # a negative number is written as its 64 bits
+        size += int(np.uint64(value) >> np.uint64(bits) != 0)
+    return size
+
+
+@inline
+def _varints_size(values: np.ndarray) -> int:
+    size = 0
+    for t in range(len(values)):
+        size += _varint_size(values[t])
     return size
 
 
@@ -64,10 +72,10 @@ def _field_size(size: Integer) -> int:
 
 @inline
 def _put_varint(out: Bytes, at: int, value: Integer) -> int:
-    rest = np.int64(value)
-    while rest >= 0x80:
-        out[np.uint64(at)] = rest | 0x80
-        at, rest = at + 1, rest >> 7
+    rest = np.uint64(value)
+    while rest >= np.uint64(0x80):
+        out[np.uint64(at)] = rest | np.uint64(0x80)
+        at, rest = at + 1, rest >> np.uint64(7)
     out[np.uint64(at)] = rest
     return at + 1
 
@@ -106,23 +114,30 @@ def _open_feature(out: Bytes, at: int, name: Bytes, kind: int, payload: int) -> 
 
 @kernel
 def serialize(
-    first_user: int, indptr: Int64s, items: np.ndarray, ratings: np.ndarray | None, framed: bool
+    first_user: int,
+    indptr: Int64s,
+    items: np.ndarray,
+    ratings: np.ndarray | None,
+    times: Int64s | None,
+    framed: bool,
 ) -> tuple[Bytes, Int64s]:
     """Returns the records of consecutive users, end to end, and the size of each.
 
     `ratings` holds the bits of float32 numbers as uint32.
     """
     count = len(indptr) - 1
-    payloads, bodies = np.zeros(count, np.int64), np.empty(count, np.int64)
-    sizes = np.empty(count, np.int64)
+    payloads, bodies = np.empty(count, np.int64), np.empty(count, np.int64)
+    time_payloads, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
     for k in range(count):
-        own, payload = items[indptr[k] : indptr[k + 1]], 0
-        for t in range(len(own)):
-            payload += _varint_size(own[t])
+        own = items[indptr[k] : indptr[k + 1]]
+        payload = _varints_size(own)
         body = _field_size(_nested_sizes(_ITEM_IDS, payload)[2])
         body += _field_size(_nested_sizes(_USER_ID, _varint_size(first_user + k))[2])
         if ratings is not None:
             body += _field_size(_nested_sizes(_RATINGS, 4 * len(own))[2])
+        if times is not None:
+            time_payloads[k] = _varints_size(times[indptr[k] : indptr[k + 1]])
+            body += _field_size(_nested_sizes(_TIMESTAMPS, time_payloads[k])[2])
         payloads[k], bodies[k] = payload, body
         sizes[k] = _field_size(body) + framed * (_HEAD + _TAIL)
 
@@ -139,6 +154,10 @@ def serialize(
             at = _open_feature(out, at, _RATINGS, _FLOAT_LIST, 4 * (indptr[k + 1] - indptr[k]))
             for rating in ratings[indptr[k] : indptr[k + 1]]:
                 at = _put_fixed(out, at, rating, 4)
+        if times is not None:
+            at = _open_feature(out, at, _TIMESTAMPS, _INT64_LIST, time_payloads[k])
+            for time in times[indptr[k] : indptr[k + 1]]:
+                at = _put_varint(out, at, time)
         at = _open_feature(out, at, _USER_ID, _INT64_LIST, _varint_size(first_user + k))
         at = _put_varint(out, at, first_user + k)
         if framed:

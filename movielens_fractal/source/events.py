@@ -1,7 +1,7 @@
 """What every reader returns: the rows of a source, and an account of how they were read."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,12 +25,17 @@ class Reading:
         columns: The column that was read for each role.
         dropped: How many rows, repeats and users were left out, by reason.
         notes: Each thing that was assumed.
+        time_unit: With `with_timestamps`, what the timestamps count.
     """
 
     rows: int = 0
     columns: dict[str, str] = dataclasses.field(default_factory=dict)
     dropped: dict[str, int] = dataclasses.field(default_factory=dict)
     notes: list[str] = dataclasses.field(default_factory=list)
+    time_unit: str | None = None
+
+    def to_json(self) -> dict[str, Any]:
+        return {name: x for name, x in dataclasses.asdict(self).items() if x is not None}
 
 
 class Events(NamedTuple):
@@ -41,3 +46,4 @@ class Events(NamedTuple):
     ratings: NDArray[np.float32] | None
     times: np.ndarray | None
     reading: Reading
+    time_unit: str | None = None  # "s", "ms", "us" or "ns" for dates; None for plain numbers

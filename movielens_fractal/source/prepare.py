@@ -1,7 +1,8 @@
 """From a config's `source` to a `Source`, through the cache.
 
-The cache holds two kinds of entry. `source-<digest>` is a split matrix under the digest of its
-content. `input-<digest>` is under the digest of a file's bytes and the reading options, and says
+The cache holds three kinds of entry. `source-<digest>` is a split matrix under the digest of its
+content, and `times-<digest>` its timestamps, where they were asked for.
+`input-<digest>` is under the digest of a file's bytes and the reading options, and says
 which source they gave. So a changed file is never served stale, and a recipe finds its source
 without the file.
 """
@@ -11,20 +12,19 @@ import hashlib
 import logging
 import sys
 import textwrap
-from typing import Any
 
 from etils import epath
 
-from movielens_fractal.config import IN_MEMORY, Config, matrix_digest, to_json
+from movielens_fractal.config import IN_MEMORY, READING_FIELDS, Config, matrix_digest, to_json
 from movielens_fractal.errors import Error, suggestion
 from movielens_fractal.foundations import cache, progress, storage
-from movielens_fractal.source import containers, download, releases, split, synthetic
+from movielens_fractal.source import containers, download, releases, split, synthetic, units
 from movielens_fractal.source.events import Events, Reading
 
 _log = logging.getLogger(__name__)
 
 BUILT_IN = (*releases.RELEASES, *synthetic.OUTLINES)
-_READING_OPTIONS = ("columns", "min_rating", "date_format", "encoding")
+_READER = 2  # raise this when a file comes to be read otherwise, and it is read again
 
 
 @dataclasses.dataclass(frozen=True)
@@ -66,16 +66,27 @@ def prepare(config: Config, workspace: Workspace) -> split.Source:
         events, content = _read(config, workspace)
         with progress.waiting(f"Splitting {config.source}"):
             source = _store(events, config.source, config, workspace)
-        entry = {"digest": source.digest, "reading": dataclasses.asdict(source.reading)}
+        entry = [source.digest, source.times_digest, source.reading.to_json()]
         # Named by the bytes that were read, in case the file changed after it was first hashed.
         workspace.cache.save(_input_name(content, config), {"entry": cache.pack(entry)})
         return source
 
 
-def recall(digest: str, reading: Reading, seed: int, workspace: Workspace) -> split.Source | None:
-    """Returns the cached source with this digest, if there is one."""
-    stored = workspace.cache.load(f"source-{digest}")
-    return None if stored is None else split.assemble(stored, digest, reading, seed)
+def recall(
+    digest: str, times_digest: str | None, reading: Reading, seed: int, workspace: Workspace
+) -> split.Source | None:
+    """Returns the cached source with these digests, if there is one."""
+    stored: cache.Arrays = {}
+    for name in entries(digest, times_digest):
+        if (found := workspace.cache.load(name)) is None:
+            return None
+        stored |= found
+    return split.assemble(stored, digest, times_digest, reading, seed)
+
+
+def entries(digest: str, times_digest: str | None) -> list[str]:
+    """Returns the names in the cache of what makes up a source."""
+    return [f"source-{digest}", *([f"times-{times_digest}"] if times_digest else [])]
 
 
 def fingerprint(source: str) -> str:
@@ -117,15 +128,15 @@ def _file(source: str) -> epath.Path:
 
 
 def _input_name(content: str, config: Config) -> str:
-    options: dict[str, Any] = to_json(config)
-    return f"input-{cache.json_digest([content, *(options[name] for name in _READING_OPTIONS)])}"
+    options = (getattr(config, name) for name in (*READING_FIELDS, "min_rating", "with_timestamps"))
+    return f"input-{cache.json_digest([_READER, content, *options])}"
 
 
 def _recall(name: str, config: Config, workspace: Workspace) -> split.Source | None:
     if (found := workspace.cache.load(name)) is None:
         return None
-    entry = cache.unpack(found["entry"])
-    return recall(entry["digest"], Reading(**entry["reading"]), config.seed, workspace)
+    digest, times_digest, reading = cache.unpack(found["entry"])
+    return recall(digest, times_digest, Reading(**reading), config.seed, workspace)
 
 
 def _read(config: Config, workspace: Workspace) -> tuple[Events, str]:
@@ -135,7 +146,7 @@ def _read(config: Config, workspace: Workspace) -> tuple[Events, str]:
     source = config.source
     if source in synthetic.OUTLINES:
         with progress.waiting(f"Generating {source}"):
-            return synthetic.generate(source), source
+            return synthetic.generate(source, config.with_timestamps), source
     if source in releases.RELEASES:
         path = download.fetch(source, workspace.folders)
         print(textwrap.fill(releases.terms(source), 100), file=sys.stderr)
@@ -151,11 +162,17 @@ def _read(config: Config, workspace: Workspace) -> tuple[Events, str]:
 
 
 def _store(events: Events, label: str, config: Config, workspace: Workspace) -> split.Source:
-    stored = split.split(events, config.min_rating, label)
+    stored = split.split(events, config, label)
     if label not in BUILT_IN:
         dropped = [f"dropped {n:,} {why}" for why, n in events.reading.dropped.items() if n]
         for note in (*events.reading.notes, *dropped):
             _log.warning("%s: %s", label, note)
-    digest = cache.digest(stored)
-    workspace.cache.get(f"source-{digest}", lambda: stored)
-    return split.assemble(stored, digest, events.reading, config.seed)
+    times = {}
+    if "times" in stored:
+        times["times"], events.reading.time_unit = units.whole(
+            stored.pop("times"), events.time_unit
+        )
+    digest, times_digest = cache.digest(stored), cache.digest(times) if times else None
+    for name, arrays in zip(entries(digest, times_digest), (stored, times), strict=False):
+        workspace.cache.get(name, arrays.copy)
+    return split.assemble(stored | times, digest, times_digest, events.reading, config.seed)

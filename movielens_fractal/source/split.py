@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import NDArray
 
+from movielens_fractal.config import Config
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import cache, randomness
 from movielens_fractal.source.events import Events, Reading
@@ -26,6 +27,8 @@ class Source:
         ratings: For each split, the rating of each stored entry; None if the source has none.
         reading: How the rows were read, and what was dropped.
         digest: The SHA-256 of the content, whatever form it came in.
+        timestamps: With `with_timestamps`, each split's int64 time of each stored entry.
+        times_digest: Their SHA-256, which `digest` leaves out.
     """
 
     train: scipy.sparse.csr_array
@@ -35,24 +38,32 @@ class Source:
     ratings: dict[str, NDArray[np.float32]] | None
     reading: Reading
     digest: str
+    timestamps: dict[str, NDArray[np.int64]] | None = None
+    times_digest: str | None = None
 
     def __repr__(self) -> str:
         users, items = self.train.shape
         return f"<Source: {users:,} users, {items:,} items, {self.train.nnz:,} train interactions>"
 
 
-def split(events: Events, min_rating: float | None, label: str) -> cache.Arrays:
+def split(events: Events, config: Config, label: str) -> cache.Arrays:
     """Returns the stored form of a source: one CSR matrix, with a flag on each test entry.
 
-    Without timestamps there are no flags; `assemble` then draws them by seed.
+    Without timestamps there are no flags; `assemble` then draws them by seed. The entries' "times"
+    are there only if the config asks for them.
     """
-    dropped = events.reading.dropped
+    dropped, min_rating = events.reading.dropped, config.min_rating
     width = len(events.items.names)
     rows: cache.Arrays = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
     if events.ratings is not None:
         rows["ratings"] = events.ratings
     if events.times is not None:
         rows["times"] = events.times
+    elif config.with_timestamps:
+        raise Error(
+            f"with_timestamps is set, but no column of {label} holds the time of its events. "
+            "If one does, name it with columns='timestamp=NAME'."
+        )
 
     if min_rating is not None:
         if events.ratings is None:
@@ -83,7 +94,9 @@ def split(events: Events, min_rating: float | None, label: str) -> cache.Arrays:
                 "To hold out by seed instead, pass columns='timestamp='."
             )
         rows["is_test"] = times == np.repeat(last, sizes)
-        rows = _select(rows, np.repeat(stays, sizes))
+        rows |= {"times": times} if config.with_timestamps else {}
+        if not stays.all():
+            rows = _select(rows, np.repeat(stays, sizes))
         starts, sizes = _runs(rows["users"])
     elif sizes.max() < 2:
         raise Error(f"{label}: no user has two interactions. Is this a file of ratings?")
@@ -148,7 +161,9 @@ def _frozen(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def assemble(stored: cache.Arrays, digest: str, reading: Reading, seed: int) -> Source:
+def assemble(
+    stored: cache.Arrays, digest: str, times_digest: str | None, reading: Reading, seed: int
+) -> Source:
     """Returns the `Source` of what `split` stored."""
     user_ids, item_ids = _unpack_ids(stored["user_ids"]), _unpack_ids(stored["item_ids"])
     indptr = stored["indptr"]
@@ -156,9 +171,12 @@ def assemble(stored: cache.Arrays, digest: str, reading: Reading, seed: int) -> 
     test_indptr = np.searchsorted(np.flatnonzero(is_test), indptr).astype(np.int32)
     masks = {"train": ~is_test, "test": is_test}
     matrix = functools.partial(_ones, (len(user_ids), len(item_ids)))
-    ratings = None
-    if "ratings" in stored:
-        ratings = {name: _frozen(stored["ratings"][mask]) for name, mask in masks.items()}
+    ratings, times = (
+        {name: _frozen(stored[kind][mask]) for name, mask in masks.items()}
+        if kind in stored
+        else None
+        for kind in ("ratings", "times")
+    )
     return Source(
         train=matrix(indptr - test_indptr, stored["indices"][masks["train"]]),
         test=matrix(test_indptr, stored["indices"][masks["test"]]),
@@ -167,6 +185,8 @@ def assemble(stored: cache.Arrays, digest: str, reading: Reading, seed: int) -> 
         ratings=ratings,
         reading=reading,
         digest=digest,
+        timestamps=times,
+        times_digest=times_digest,
     )
 
 

@@ -49,21 +49,38 @@ OUTLINES = {
 _STARS = np.array([1, 5, 6, 13, 18, 39, 50, 78, 86, 100])
 
 
-def generate(name: str) -> Events:
-    """Returns the rows of a synthetic source."""
+def generate(name: str, in_order: bool = False) -> Events:
+    """Returns the rows of a synthetic source. The order changes the times of train rows alone."""
     outline = OUTLINES[name]
-    keys = [randomness.derive_key(0, randomness.Purpose.SYNTHETIC, part) for part in range(4)]
+    keys = [randomness.derive_key(0, randomness.Purpose.SYNTHETIC, part) for part in range(5)]
     degrees, weights = _scattered(outline.degrees, keys[0]), _scattered(outline.weights, keys[1])
     items, times = _draw(degrees, np.cumsum(weights), outline.tastes, keys[2])
     users = np.repeat(np.arange(len(degrees), dtype=np.int32), degrees)
     stars = ((np.searchsorted(_STARS, np.arange(100), side="right") + 1) / 2).astype(np.float32)
+    ratings = stars[randomness.choices(keys[3], np.arange(len(items)), 100)]
+    if in_order:
+        order = _walk(users, randomness.sample(keys[4], len(weights), len(weights))[items], times)
+        items, ratings = items[order], ratings[order]
     return Events(
         users=Ids(users, np.arange(1, len(degrees) + 1)),
         items=Ids(items, np.arange(1, len(weights) + 1)),
-        ratings=stars[randomness.choices(keys[3], np.arange(len(items)), 100)],
+        ratings=ratings,
         times=times,
         reading=Reading(len(items), notes=["synthetic: generated from a seed, not real ratings"]),
     )
+
+
+def _walk(users: np.ndarray, angles: np.ndarray, times: np.ndarray) -> NDArray[np.int64]:
+    """Returns an order that a model can learn, in which the held-out rows stay last.
+
+    The items stand on a hidden circle. Each user goes once around it, and ends at their first
+    held-out item.
+    """
+    sizes, turn = np.bincount(users), angles.max() + 1
+    held_out = times == np.repeat(times[np.cumsum(sizes) - 1], sizes)
+    goals = angles[np.cumsum(sizes) - np.bincount(users[held_out])]
+    ahead = np.where(held_out, turn, (angles - np.repeat(goals, sizes)) % turn)
+    return np.argsort(users * (turn + 1) + ahead, kind="stable")
 
 
 def _scattered(curve: Curve, key: int) -> NDArray[np.int64]:

@@ -168,14 +168,18 @@ class Shuffle:
 
     def __init__(self, axis: Axis) -> None:
         self._axis = axis
-        self._line = table(axis.line) if len(axis.line) else None
-        self._places = table(axis.places) if len(axis.line) else None
+        self._line, self._places = _optional(axis.line), _optional(axis.places)
+        self._source_line = _optional(axis.source_line)
 
     def ids(self, places: tf.Tensor) -> tf.Tensor:
-        return places if self._line is None else u32(take(self._line, places))
+        return _look_up(self._line, places)
 
     def places(self, ids: tf.Tensor) -> tf.Tensor:
-        return ids if self._places is None else u32(take(self._places, ids))
+        return _look_up(self._places, ids)
+
+    def sources(self, places: tf.Tensor) -> tf.Tensor:
+        """Returns the rows, or columns, of the split's matrix."""
+        return _look_up(self._source_line, places)
 
     def forward(self, places: tf.Tensor, blocks: tf.Tensor) -> tf.Tensor:
         return self._moved(Grid.permute, places, blocks)
@@ -187,6 +191,8 @@ class Shuffle:
         self, move: Callable[..., tf.Tensor], places: tf.Tensor, blocks: tf.Tensor
     ) -> tf.Tensor:
         axis, full = self._axis, 2**self._axis.group_bits
+        if not axis.group_bits:
+            return places
         key = absorb(axis.key, blocks)
         if axis.size <= full:
             return move(Grid.of(axis.size), places, key)
@@ -194,6 +200,14 @@ class Shuffle:
         size = tf.minimum(axis.size - first, full)
         grid = Grid(right_shift(size, axis.bits), size & (2**axis.bits - 1), axis.bits)
         return first + move(grid, places - first, key + first * GOLDEN)
+
+
+def _optional(array: np.ndarray) -> tf.Tensor | None:
+    return table(array) if len(array) else None
+
+
+def _look_up(values: tf.Tensor | None, indices: tf.Tensor) -> tf.Tensor:
+    return indices if values is None else u32(take(values, indices))
 
 
 def last_at_most(

@@ -15,6 +15,7 @@ class Coordinates:
         self.split = split
         self.dtype = tf.as_dtype(split.dtype)
         self.indices = table(split.layout.indices)  # the column of each entry of the source
+        self.begins = table(split.layout.begins) if len(split.layout.begins) else None
         self.rows, self.columns = Shuffle(split.layout.rows), Shuffle(split.layout.columns)
 
     def block_rows(self, blocks: tf.Tensor) -> tf.Tensor:

@@ -34,7 +34,7 @@ def overhang(schedule: Schedule, first: tf.Tensor) -> tf.Tensor:
 
 
 def spread(ids: tf.Tensor, overhang: tf.Tensor, bound: int) -> tf.Tensor:
-    """Gives padding rows ids in turn, so that no row of an embedding gets hot."""
+    """Gives padding rows the ids of `padding_ids`."""
     turn = tf.cast(overhang, tf.uint32) % min(bound, 2**31)
     return tf.where(overhang < 0, ids, tf.cast(turn, ids.dtype))
 
@@ -51,7 +51,9 @@ def padded(
         past = overhang(schedule, first)
         weight = tf.cast(past < 0, tf.float32)
         return {"weight": weight} | {
-            name: spread(x, past, bounds[name]) if name in bounds else tf.where(past < 0, x, 0.0)
+            name: spread(x, past, bounds[name])
+            if name in bounds
+            else tf.where(past < 0, x, tf.zeros_like(x))
             for name, x in rows.items()
         }
 

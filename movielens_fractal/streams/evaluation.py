@@ -78,7 +78,7 @@ class _Positives:
         user_of_block, at = _runs(self._live_indptr, i)
         blocks = u32(take(self._live, at))
         origins = coordinates.rows.backward(take(row, user_of_block), blocks)
-        block_of_entry, entries = _runs(self._indptr, coordinates.rows.ids(origins))
+        block_of_entry, entries = _runs(self._indptr, coordinates.rows.sources(origins))
         kept = tf.where(self.membership.keeps(take(blocks, block_of_entry), entries))[:, 0]
 
         owners, _, sizes = tf.unique_with_counts(take(user_of_block, take(block_of_entry, kept)))

@@ -28,7 +28,11 @@ class Locator:
         return u32(blocks), u32(numbers - take(self._offsets, at))
 
     def entries(self, blocks: tf.Tensor, ranks: tf.Tensor) -> tf.Tensor:
-        return arithmetic.entries_of_ranks(self._coordinates.split.layout.drop, ranks, blocks)
+        drop, begins = self._coordinates.split.layout.drop, self._coordinates.begins
+        if begins is None:
+            return arithmetic.entries_of_ranks(drop, ranks, blocks)
+        entries = ranks + u32(take(begins, blocks))
+        return tf.minimum(entries, entries - drop.size)
 
     def rows(self, entries: tf.Tensor) -> tf.Tensor:
         """Returns the place of each entry's row."""

@@ -38,7 +38,7 @@ class Membership:
 
     def contains(self, blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
         """Tells exactly which cells are entries that their block keeps."""
-        rows, indices = self._coordinates.rows.ids(rows), self._coordinates.indices
+        rows, indices = self._coordinates.rows.sources(rows), self._coordinates.indices
         columns = tf.cast(self._coordinates.columns.ids(columns), indices.dtype)
         start, stop = take(self._indptr, rows), take(self._indptr, rows + 1)
         last = tf.maximum(stop - 1, 0)  # a row of test may be empty
@@ -48,5 +48,9 @@ class Membership:
         return in_source & self.keeps(blocks, entry)
 
     def keeps(self, blocks: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
-        ranks = arithmetic.rank(self._layout.drop, u32(entries), blocks)
+        if (begins := self._coordinates.begins) is None:
+            ranks = arithmetic.rank(self._layout.drop, u32(entries), blocks)
+        else:
+            ahead = u32(entries) - u32(take(begins, blocks))
+            ranks = tf.minimum(ahead, ahead + self._layout.drop.size)
         return ranks < u32(take(self._counts, blocks))

@@ -1,5 +1,6 @@
 """Every interaction once, as batches of (user, item)."""
 
+import numpy as np
 import tensorflow as tf
 
 from movielens_fractal.epochs.schedule import Schedule, Share
@@ -22,7 +23,11 @@ def dataset(
     split.check_filled("the split")
     form, coordinates = Form.of(xla), Coordinates(split)
     locator, stage = Locator(coordinates), form.stage
-    ratings = None if split.ratings is None else table(split.ratings)
+    carried = {} if split.ratings is None else {"rating": table(split.ratings)}
+    if split.timeline is not None:
+        times = np.empty_like(split.timeline.times)
+        times[split.timeline.entries] = split.timeline.times
+        carried["timestamp"] = table(times)
 
     def order(first: tf.Tensor) -> tf.Tensor:
         numbers = tf.minimum(tf.reshape(elements.positions(schedule, first), [-1]), split.size - 1)
@@ -40,8 +45,7 @@ def dataset(
         blocks, ranks = stage(locator.ranks, stage(order, first))
         entries = stage(locator.entries, blocks, ranks)
         batch = stage(finish, blocks, stage(locator.rows, entries), stage(locator.columns, entries))
-        if ratings is not None:
-            batch["rating"] = take(ratings, entries)
+        batch |= {name: take(values, entries) for name, values in carried.items()}
         bounds = {"user_id": split.num_users, "item_id": split.num_items}
         return elements.padded(schedule, first, bounds, batch)
 

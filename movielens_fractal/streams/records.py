@@ -20,15 +20,17 @@ def generated(split: Split) -> tf.data.Dataset:
     """See `Expansion.as_dataset`.
 
     Listing a user's items is ten times faster in the compiled kernels than in TensorFlow ops, so
-    this one pipeline calls back into Python. It therefore cannot run in another process.
+    this pipeline calls back into Python. It therefore cannot run in another process.
     """
     ids = tf.as_dtype(split.dtype)
-    lists = {"item_ids": ids} if split.ratings is None else {"item_ids": ids, "ratings": tf.float32}
+    lists = {"item_ids": ids}
+    lists |= {} if split.ratings is None else {"ratings": tf.float32}
+    lists |= {} if split.timeline is None else {"timestamps": tf.int64}
 
     def generate(span: np.ndarray) -> list[np.ndarray]:
-        rows = split.rows(*span.tolist())
-        ratings = [] if rows.ratings is None else [rows.ratings]
-        return [rows.users.astype(split.dtype), rows.sizes, rows.items, *ratings]
+        rows = split.records(*span.tolist())
+        carried = (x for x in (rows.ratings, rows.times) if x is not None)
+        return [rows.users.astype(split.dtype), rows.sizes, rows.items, *carried]
 
     def chunk(span: tf.Tensor) -> Chunk:
         specs = [tf.TensorSpec([None], dtype) for dtype in (ids, tf.int64, *lists.values())]

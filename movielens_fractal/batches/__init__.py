@@ -1,0 +1,1 @@
+"""The NumPy back end: batches that the compiled kernels compute from their step."""

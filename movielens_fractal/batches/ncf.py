@@ -1,0 +1,171 @@
+"""The rows of `epochs.ncf` as NumPy arrays."""
+
+import numpy as np
+from numpy import uint32 as u32
+from numpy.typing import NDArray
+
+from movielens_fractal.batches import negatives
+from movielens_fractal.batches.negatives import TILE, Sampler, Tile
+from movielens_fractal.batches.steps import Batch, Maker
+from movielens_fractal.epochs.ncf import Evaluation, Training
+from movielens_fractal.epochs.schedule import Share, padding_ids
+from movielens_fractal.expansion import access
+from movielens_fractal.expansion.algorithm2_shuffle import Int32s, look_up, looked_up
+from movielens_fractal.expansion.listing import Int64s
+from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations.compiler import inline, inner, kernel
+from movielens_fractal.foundations.randomness import Integer, absorb, low_bits, permute_long
+
+Floats = NDArray[np.float32]
+
+
+def ncf_training(
+    plan: Plan,
+    batch_size: int,
+    num_negatives: int,
+    seed: int,
+    epochs: int | None,
+    shard: tuple[int, int],
+    negatives: str,
+) -> Maker:
+    train = plan.splits["train"]
+    epoch = Training.of(train, batch_size, num_negatives, seed, negatives, Share.of(shard))
+    sampler, schedule = Sampler.of(train, popular=epoch.popular), epoch.schedule
+    order = epoch.key, schedule.rows, low_bits(schedule.rows), epoch.copies
+
+    def compute(numbers: Int64s, firsts: Int64s) -> Batch:
+        shape = len(firsts), schedule.size
+        users, items = np.empty(shape, train.dtype), np.empty(shape, train.dtype)
+        labels, weights = np.empty(shape, np.float32), np.empty(shape, np.float32)
+        _training(sampler, Tile.new(), order, numbers, firsts, users, items, labels, weights)
+        for k in np.flatnonzero(firsts + schedule.size > schedule.rows):
+            padding = slice(schedule.real(firsts[k]), None)
+            users[k, padding] = padding_ids(schedule, firsts[k], train.num_users)
+            items[k, padding] = padding_ids(schedule, firsts[k], train.num_items)
+            labels[k, padding] = weights[k, padding] = 0
+        return {"user_id": users, "item_id": items}, labels, weights
+
+    return Maker(schedule, epochs, 1, compute)
+
+
+@inline
+def _quotient(number: Integer, inverse: float) -> float:
+    """Its whole part is exact for a number under 2**50, and it costs a fraction of a division."""
+    return (float(number) + 0.5) * inverse
+
+
+@kernel
+def _training(
+    sampler: Sampler,
+    tile: Tile,
+    order: tuple[int, int, int, int],
+    epochs: Int64s,
+    firsts: Int64s,
+    users: np.ndarray,
+    items: np.ndarray,
+    labels: Floats,
+    weights: Floats,
+) -> None:
+    """Fills in the rows that are not padding."""
+    base_key, total, bits, copies = order
+    for k in range(len(firsts)):
+        key = absorb(absorb(base_key, epochs[k] >> 32), epochs[k])
+        real = min(users.shape[1], total - firsts[k])
+        for start in range(0, real, TILE):
+            span, first = slice(start, min(start + TILE, real)), firsts[k] + start
+            numbers, wanted, inverse = tile.numbers[: span.stop - start], tile.wanted, 1 / copies
+            label, weight = labels[k][span], weights[k][span]
+            for t in range(len(numbers)):
+                numbers[t] = permute_long(first + t, total, bits, key)
+            for t in range(len(numbers)):
+                number = np.int64(_quotient(numbers[t], inverse))
+                numbers[t], wanted[t] = number, number * copies != numbers[t]
+            for t in range(len(numbers)):
+                label[t], weight[t] = wanted[t] == 0, 1
+            _rows(sampler, tile, key, first, users[k][span], items[k][span])
+
+
+@inner
+def _rows(
+    sampler: Sampler, tile: Tile, key: Integer, first: int, users: np.ndarray, items: np.ndarray
+) -> None:
+    """Writes the user of each interaction in `tile.numbers`, and its item or else a negative."""
+    layout, size, firsts, wanted = sampler.train, len(users), tile.firsts, tile.wanted
+    blocks, entries, at = tile.own[0][:size], tile.own[1][:size], tile.own[2]
+    rows, ids, inverse = tile.rows[:size], tile.spare[0][:size], 1 / layout.n
+    access.locate(layout, sampler.index, tile.numbers[:size], blocks, entries)
+    access.rows_of(layout, sampler.index, entries, blocks, rows)
+    for t in range(size):
+        ids[t] = rows[t]
+    look_up(layout.rows.line, ids)
+    height, n = np.int64(u32(layout.rows.size)), u32(layout.n)
+    for t in range(size):
+        i = u32(np.int32(_quotient(blocks[t], inverse)))
+        users[t], firsts[t] = np.int64(i) * height + ids[t], u32(i * n)
+    count = 0
+    for t in range(size):  # lists the positives, with no branch to mispredict
+        at[u32(count)], count = t, count + (wanted[t] == 0)
+    columns = tile.own[3]
+    for k in range(count):
+        t = u32(at[k])
+        entries[k], blocks[k], columns[k] = entries[t], blocks[t], blocks[t] - firsts[t]
+    access.columns_of(layout, entries[:count], blocks)
+    negatives.draw(sampler, tile, key, first, items)
+    for k in range(count):
+        items[u32(at[k])] = columns[k] * layout.columns.size + entries[k]
+
+
+def ncf_evaluation(
+    plan: Plan, users_per_batch: int, num_negatives: int, seed: int, shard: tuple[int, int]
+) -> Maker:
+    train, test = plan.splits["train"], plan.splits["test"]
+    epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, Share.of(shard))
+    sampler, schedule, width = Sampler.of(train, test), epoch.schedule, epoch.width
+
+    def compute(_: Int64s, firsts: Int64s) -> Batch:
+        shape = len(firsts), schedule.size, width
+        users, items = np.empty(shape, train.dtype), np.empty(shape, train.dtype)
+        labels, weights = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+        for k, first in enumerate(firsts):
+            owners, positives = _positives(epoch, first // schedule.size)
+            real = len(owners)
+            owners = np.append(owners, padding_ids(schedule, first, test.num_users))
+            i, rows = np.divmod(owners, train.height)
+            cells = (i * train.n).astype(np.int32), looked_up(train.layout.rows.places, rows)
+            _evaluation(sampler, Tile.new(), epoch.key, owners, *cells, real, items[k])
+            users[k], items[k, :real, -1] = owners[:, None], positives
+            labels[k, :real, -1] = weights[k, :real] = 1
+        return {"user_id": users, "item_id": items}, labels, weights
+
+    return Maker(schedule, 1, width, compute)
+
+
+def _positives(epoch: Evaluation, element: int) -> tuple[Int64s, np.ndarray]:
+    """Returns the users of an element, and a test item of each."""
+    start, stop = epoch.starts[np.minimum([element, element + 1], len(epoch.starts) - 1)]
+    users, items = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
+    for span in epoch.test.chunks(start, stop):
+        rows = epoch.test.rows(*span)
+        users.append(rows.users[rows.sizes > 0])
+        items.append(rows.items[rows.pick(epoch.seed)[rows.sizes > 0]])
+    return np.concatenate(users), np.concatenate(items)
+
+
+@kernel
+def _evaluation(
+    sampler: Sampler,
+    tile: Tile,
+    key: int,
+    users: Int64s,
+    firsts: Int32s,
+    rows: Int32s,
+    real: int,
+    items: np.ndarray,
+) -> None:
+    width = items.shape[1]
+    for k in range(len(users)):
+        for start in range(0, width, TILE):
+            own = items[k][start : start + TILE]
+            for t in range(len(own)):
+                tile.firsts[t], tile.rows[t], tile.wanted[t] = firsts[k], rows[k], k < real
+            negatives.draw(sampler, tile, u32(key), users[k] * width + start, own)

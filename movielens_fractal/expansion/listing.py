@@ -1,0 +1,205 @@
+"""Compiled loops that list the items of users, for one split.
+
+Each works in stages over whole arrays. Arithmetic stages are then vectorized, and the cache
+misses of a gathering stage overlap. A segment is what one user has of one block: a range of the
+source's entries, of which dropout keeps some.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32 as u32
+from numpy.typing import NDArray
+
+from movielens_fractal.expansion.algorithm2_dropout import RUN, kept_masks
+from movielens_fractal.expansion.algorithm2_shuffle import Int32s, shuffle, unshuffle
+from movielens_fractal.expansion.layout import Layout, in_window, keeps
+from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.intrinsics import count_ones, prefetch, put_eight
+
+Int64s = NDArray[np.int64]
+
+SLACK = 8  # values that `extract` may write past the last
+_PREFETCHED = 256  # runs whose columns are on their way from memory before any is read
+# For each byte, where its ones are. Listing a mask a byte at a time then takes no branch.
+_ONES = np.array(
+    [([bit for bit in range(8) if byte >> bit & 1] + [0] * 8)[:8] for byte in range(256)], np.int32
+)
+
+
+class Segments(NamedTuple):
+    indptr: Int64s  # where each user's segments start
+    begins: Int32s
+    ends: Int32s
+    blocks: Int32s
+
+    def before(self) -> Int64s:
+        """Returns how many entries come before each user's, and then how many there are."""
+        return np.append(0, np.cumsum(self.ends - self.begins, dtype=np.int64))[self.indptr]
+
+
+class Runs(NamedTuple):
+    """Segments cut into runs of up to RUN entries, with a bit for each entry that stays."""
+
+    indptr: Int64s  # where each user's interactions start
+    firsts: Int32s
+    blocks: Int32s
+    masks: NDArray[np.uint32]
+
+
+def segments(layout: Layout, rows: Int32s, live: Int32s, bounds: Int64s) -> Segments:
+    """Returns the segments of users, each of whom is a row in the blocks `live[slice(*bound)]`."""
+    found = Segments(
+        np.zeros(len(rows) + 1, np.int64), *np.empty((3, np.diff(bounds).sum()), np.int32)
+    )
+    _fill_segments(layout, rows, live, bounds, *found)
+    return Segments(found.indptr, *(x[: found.indptr[-1]] for x in found[1:]))
+
+
+@kernel
+def _fill_segments(
+    layout: Layout,
+    rows: Int32s,
+    live: Int32s,
+    bounds: Int64s,
+    indptr: Int64s,
+    begins: Int32s,
+    ends: Int32s,
+    blocks: Int32s,
+) -> None:
+    at = 0
+    for user in range(len(rows)):
+        for b in range(bounds[user, 0], bounds[user, 1]):
+            begins[u32(at)], blocks[u32(at)], at = rows[user], live[u32(b)], at + 1
+        indptr[user + 1] = at
+    unshuffle(layout.rows, begins, blocks)
+    source, windows, counts = layout.indptr, layout.begins, layout.counts
+    at = t = 0
+    for user in range(len(rows)):
+        while t < indptr[user + 1]:  # drops what is empty, with no branch to mispredict
+            origin, block = u32(begins[u32(t)]), u32(blocks[u32(t)])
+            begin, end = source[origin], source[u32(origin + 1)]
+            begins[u32(at)], ends[u32(at)], blocks[u32(at)] = begin, end, block
+            whole = not len(windows) or in_window(
+                begin, windows[block], counts[block], layout.drop.size
+            )
+            at, t = at + (whole & (begin < end)), t + 1
+        indptr[user + 1] = at
+
+
+def runs(layout: Layout, of: Segments) -> Runs:
+    """Cuts segments into runs, and tests which entries stay."""
+    entries = int((of.ends - of.begins).sum())
+    room = 2 * len(of.begins) + entries // RUN + (entries >> layout.drop.bits)
+    firsts, lengths, blocks = np.empty((3, room), np.int32)
+    indptr = np.zeros_like(of.indptr)
+    _cut(layout.drop.bits, *of, indptr, firsts, lengths, blocks)
+    firsts, lengths, blocks = (x[: indptr[-1]] for x in (firsts, lengths, blocks))
+    if len(layout.begins):
+        masks = u32(2**RUN - 1) >> (RUN - lengths).view(u32)
+    else:
+        masks = kept_masks(layout.drop, firsts, lengths, blocks, layout.counts)
+    _count(masks, indptr)
+    return Runs(indptr, firsts, blocks, masks)
+
+
+@kernel
+def _cut(
+    bits: int,
+    segment_indptr: Int64s,
+    begins: Int32s,
+    ends: Int32s,
+    owners: Int32s,
+    indptr: Int64s,
+    firsts: Int32s,
+    lengths: Int32s,
+    blocks: Int32s,
+) -> None:
+    at = 0
+    for user in range(len(indptr) - 1):
+        for t in range(segment_indptr[user], segment_indptr[user + 1]):
+            first, end, block = np.int64(begins[u32(t)]), ends[u32(t)], owners[u32(t)]
+            while first < end:
+                last = min(end, first + RUN, ((first >> bits) + 1) << bits)
+                firsts[u32(at)], lengths[u32(at)], blocks[u32(at)] = first, last - first, block
+                first, at = last, at + 1
+        indptr[user + 1] = at
+
+
+@kernel
+def _count(masks: NDArray[np.uint32], indptr: Int64s) -> None:
+    """Turns where each user's runs start into where their interactions do."""
+    size = first = 0
+    for user in range(1, len(indptr)):
+        for w in range(first, indptr[user]):
+            size += count_ones(masks[u32(w)])
+        first, indptr[user] = indptr[user], size
+
+
+def extract(layout: Layout, of: Runs) -> tuple[Int32s, Int32s, Int32s]:
+    """Returns the entry, the block and the source's column of each interaction."""
+    found = np.empty((3, of.indptr[-1] + SLACK), np.int32)
+    _extract(layout.indices, of.firsts, of.blocks, of.masks, *found)
+    entries, blocks, columns = found[:, :-SLACK]
+    return entries, blocks, columns
+
+
+@kernel
+def _extract(
+    indices: np.ndarray,
+    firsts: Int32s,
+    owners: Int32s,
+    masks: NDArray[np.uint32],
+    entries: Int32s,
+    blocks: Int32s,
+    columns: Int32s,
+) -> None:
+    at = 0
+    for base in range(0, len(masks), _PREFETCHED):
+        done = at
+        for w in range(base, min(base + _PREFETCHED, len(masks))):
+            mask, first, block = masks[u32(w)], firsts[u32(w)], owners[u32(w)]
+            prefetch(indices, first)
+            prefetch(indices, first + RUN - 1)
+            for shift in range(0, RUN, 8):
+                byte = (mask >> shift) & 255
+                put_eight(entries, at, _ONES, byte, first + shift)
+                put_eight(blocks, at, _ONES, 0, block)
+                at += count_ones(byte)
+        for t in range(done, at):
+            columns[u32(t)] = indices[u32(entries[u32(t)])]
+
+
+@kernel
+def item_ids(
+    layout: Layout, blocks: Int32s, columns: Int32s, indptr: Int64s, firsts: Int64s, out: np.ndarray
+) -> None:
+    """Writes the items of the source's columns, which it spoils.
+
+    Those from `indptr[k]` to `indptr[k + 1]` are counted from the block `firsts[k]`.
+    """
+    shuffle(layout.columns, columns, blocks)
+    width = layout.columns.size
+    for k in range(len(firsts)):
+        first = firsts[k]
+        for t in range(np.uint64(indptr[k]), np.uint64(indptr[k + 1])):
+            out[t] = (blocks[t] - first) * width + columns[t]
+
+
+@kernel
+def has_entries(layout: Layout, rows: Int32s, blocks: Int32s, found: NDArray[np.bool_]) -> None:
+    """Tells which rows of blocks keep anything. Spoils `rows`."""
+    unshuffle(layout.rows, rows, blocks)
+    for t in range(len(rows)):
+        found[t] = False
+        for entry in range(layout.indptr[rows[t]], layout.indptr[rows[t] + 1]):
+            found[t] = keeps(layout, entry, blocks[t])
+            if found[t] or len(layout.begins):
+                break
+
+
+@kernel
+def tally(values: np.ndarray, counts: Int64s) -> None:
+    """`counts += np.bincount(values)`, without the lock or a copy."""
+    for t in range(len(values)):
+        counts[u32(values[t])] += 1
