@@ -131,7 +131,7 @@ def written(name: str, plan: Any, bench: Bench) -> Timing:
     folder = absolute(bench.empty("export"))
 
     def work() -> int:
-        publish.export(formats.job(plan, name, {}), folder, overwrite=False)
+        publish.export(formats.export(plan, name), folder, overwrite=False)
         files = publish.read_manifest(folder / "manifest.json")["files"]
         return sum(file.get("interactions", 0) for file in files.values())
 

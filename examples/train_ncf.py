@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import Any
 
 import keras
-import numpy as np
 import tensorflow as tf
 
 import movielens_fractal as mf
@@ -128,14 +127,6 @@ def make_evaluator(
     return evaluate
 
 
-def popularity(data: mf.Expansion) -> tf.Tensor:
-    counts = np.zeros(data.num_items, np.float32)
-    for start in range(0, data.num_users, 10_000):
-        items = data.users(start, min(start + 10_000, data.num_users)).indices
-        counts += np.bincount(items, minlength=data.num_items)
-    return tf.constant(counts)
-
-
 def main() -> None:
     flags = parse_flags()
     strategy = make_strategy(flags)
@@ -163,7 +154,7 @@ def main() -> None:
         lambda context: mf.ncf.eval_dataset(data, users_per_batch, input_context=context)
     )
 
-    counts = popularity(data)
+    counts = tf.constant(data.item_counts(), tf.float32)
     baseline = make_evaluator(strategy, evaluation, lambda ids: tf.gather(counts, ids["item_id"]))
     print(f"{data}\nmost popular: {baseline()}", flush=True)
     print(f"starting at step {step:,} on {strategy.num_replicas_in_sync} replica(s)", flush=True)

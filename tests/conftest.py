@@ -56,9 +56,21 @@ def tiny_csv(tmp_path_factory):
     return path
 
 
-@pytest.fixture(scope="session", params=["uniform", "similar", "none"])
-def each_shuffle(request, tiny_csv):
-    return mf.expand("3x4", source=tiny_csv, shuffle=request.param, **support.TINY)
+MODES = [
+    (x, keep) for keep in ("interactions", "histories") for x in ("uniform", "similar", "none")
+]
+
+
+@pytest.fixture(scope="session", params=MODES, ids="-".join)
+def each_mode(request, tiny_csv):
+    shuffle, keep = request.param
+    return mf.expand("3x4", source=tiny_csv, shuffle=shuffle, keep=keep, **support.TINY)
+
+
+@pytest.fixture(scope="session", params=["interactions", "histories"])
+def timed(request, tiny_csv):
+    options = {"keep": request.param, "with_timestamps": True}
+    return mf.expand("3x4", source=tiny_csv, **options, **support.TINY)
 
 
 @pytest.fixture(scope="session")

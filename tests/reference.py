@@ -10,7 +10,7 @@ import skimage.transform
 WORD = 2**32
 GOLDEN, MIX_1, MIX_2 = 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35
 ROUNDS = (0x27D4EB2F, 0x165667B1, 0xD3A2646D, 0xFD7046C5, 0xB55A4F09, 0x68E31DA5)
-PURPOSES = {"train": 1, "test": 2, "rows": 3, "columns": 4}
+PURPOSES = {"train": 1, "test": 2, "rows": 3, "columns": 4, "order": 16, "window": 17, "ties": 18}
 
 
 def split(table):
@@ -37,11 +37,19 @@ def absorb(key, word):
     return x ^ x >> 16
 
 
-def block_key(seed, purpose, block):
+def purpose_key(seed, purpose):
     key = 0
     for word in (seed % WORD, seed // WORD, PURPOSES[purpose]):
         key = absorb(key, word + 1)
-    return absorb(key, block)
+    return key
+
+
+def block_key(seed, purpose, block):
+    return absorb(purpose_key(seed, purpose), block)
+
+
+def hashed(seed, purpose, counter):
+    return absorb(block_key(seed, purpose, counter // WORD), counter)
 
 
 class Grid:
@@ -87,34 +95,85 @@ def shuffle(line, group, key):
     return moved
 
 
-def dropped(data, name, i, j):
-    """Returns what block (i, j) keeps of a split, unshuffled and in order of rank."""
-    source = getattr(data.source, name).tocoo()
+def user_order(data):
+    """With whole histories, the one keyed order of the source's users."""
+    height, key = data.source.train.shape[0], purpose_key(data.config.seed, "order")
+    return [Grid(height).permute(x, key) for x in range(height)]
+
+
+def window(data, i, j):
+    """Returns the source's users that block (i, j) keeps whole."""
+    order, sizes = user_order(data), np.diff(data.source.train.indptr)
+    first = hashed(data.config.seed, "window", i * data.config.cols + j) * len(order) // WORD
+    circle, wanted = order[first:] + order[:first], data.keep_rates[i, j] * sizes.sum()
+    return min(
+        (circle[:k] for k in range(len(order) + 1)), key=lambda x: abs(sizes[x].sum() - wanted)
+    )
+
+
+def kept(data, name, i, j):
+    """Returns the entries of a split that block (i, j) keeps, in order of rank."""
+    source = getattr(data.source, name)
+    if data.config.keep == "histories":
+        rows = window(data, i, j)
+        return np.array([x for row in rows for x in range(*source.indptr[row : row + 2])], int)
     key = block_key(data.config.seed, name, i * data.config.cols + j)
     ranks = [Grid(source.nnz).rank(entry, key) for entry in range(source.nnz)]
-    kept = np.argsort(ranks)[: round(data.keep_rates[i, j] * source.nnz)]
-    values = data.source.ratings[name] if data.config.with_ratings else source.data
-    return scipy.sparse.coo_array(
-        (values[kept], (source.row[kept], source.col[kept])), source.shape
-    )
+    return np.argsort(ranks)[: round(data.keep_rates[i, j] * source.nnz)]
+
+
+def dropped(data, name, i, j):
+    """Returns what block (i, j) keeps of a split, unshuffled. A value is 1 + its entry."""
+    source, entries = getattr(data.source, name).tocoo(), kept(data, name, i, j)
+    cells = source.row[entries], source.col[entries]
+    return scipy.sparse.coo_array((entries + 1, cells), source.shape)
 
 
 def shuffled(data, matrix, i, j):
     """Returns a matrix with the rows and columns of block (i, j)."""
     group = {"uniform": 2**30, "similar": 8, "none": 1}[data.config.shuffle]
-    layout, moved = data._plan.splits["train"].layout, []
-    for axis, name in enumerate(("rows", "columns")):
+    layout, moved, whole = data._plan.splits["train"].layout, [], data.config.keep == "histories"
+    for axis, name in enumerate(("rows", "columns")[: 2 - whole]):
         line = getattr(layout, name).line if group == 8 else np.arange(matrix.shape[axis])
         key = block_key(data.config.seed, name, i * data.config.cols + j)
-        moved.append(shuffle(line, group, key)[matrix.coords[axis]])
-    return scipy.sparse.coo_array((matrix.data, tuple(moved)), matrix.shape)
+        ids = matrix.coords[axis]
+        if whole and group > 8:  # users start from their places in the keyed order
+            ids = np.argsort(user_order(data))[ids]
+        moved.append(shuffle(line, group, key)[ids])
+    return scipy.sparse.coo_array((matrix.data, (*moved, matrix.col)[:2]), matrix.shape)
 
 
-def interactions(data, name):
-    """Returns the users, items and values of a split, in the order of their numbers."""
+def copies(data, name):
+    """Returns the users, items and source entries of a split, in the order of their numbers."""
     height, width = data.source.train.shape
     found = []
     for i, j in np.ndindex(data.keep_rates.shape):
         block = shuffled(data, dropped(data, name, i, j), i, j)
-        found.append((i * height + block.row, j * width + block.col, block.data))
+        found.append((i * height + block.row, j * width + block.col, block.data - 1))
     return [np.concatenate(column) for column in zip(*found, strict=True)]
+
+
+def interactions(data, name):
+    """Like `copies`, with the values of the matrix in place of the entries."""
+    users, items, entries = copies(data, name)
+    rated = data.config.with_ratings
+    return users, items, data.source.ratings[name][entries] if rated else np.ones(len(users))
+
+
+def histories(data, name):
+    """Returns each user's (item, time) in time order."""
+    source, seed = getattr(data.source, name), data.config.seed
+    height, width = source.shape
+    turns = {}  # of a source row's entries, where their times are equal
+    for row in range(height):
+        entries = list(range(*source.indptr[row : row + 2]))
+        for t in range(1, len(entries)):
+            other = absorb(hashed(seed, "ties", row), t) * (t + 1) // WORD
+            entries[t], entries[other] = entries[other], entries[t]
+        turns |= {entry: turn for turn, entry in enumerate(entries)}
+    found = [[] for _ in range(data.num_users)]
+    for user, item, entry in np.transpose(copies(data, name)).tolist():
+        block = user // height * data.config.cols + item // width
+        turn = absorb(hashed(seed, "ties", user), block), turns[entry]
+        found[user].append((int(data.source.timestamps[name][entry]), turn, item))
+    return [[(item, time) for time, _, item in sorted(events)] for events in found]

@@ -1,6 +1,7 @@
 """Small inputs, and ways to look at outputs, that many tests share."""
 
 import contextlib
+import importlib.util
 import os
 import re
 import signal
@@ -10,6 +11,7 @@ import time
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from movielens_fractal import cli
 
@@ -53,12 +55,32 @@ def records(dataset):
 
 
 def expected_records(data, split="train"):
-    rows = data.users(0, data.num_users, split)
-    found = [{"user_id": user, "item_ids": items} for user, items in enumerate(lists(data, split))]
-    if data.config.with_ratings:
-        for record, values in zip(found, np.split(rows.data, rows.indptr[1:-1]), strict=True):
-            record["ratings"] = values.tolist()
+    if data.config.with_timestamps:
+        indptr, *columns = data.histories(0, data.num_users, split)
+    else:
+        rows = data.users(0, data.num_users, split)
+        ratings = rows.data if data.config.with_ratings else None
+        indptr, columns = rows.indptr, (rows.indices, None, ratings)
+    found = [{"user_id": user} for user in range(data.num_users)]
+    for name, column in zip(("item_ids", "timestamps", "ratings"), columns, strict=True):
+        if column is not None:
+            for record, values in zip(found, np.split(column, indptr[1:-1]), strict=True):
+                record[name] = values.tolist()
     return found
+
+
+def joined(batches):
+    """Returns the users, items, labels and weights of all the batches of either back end."""
+    batches = batches.as_numpy_iterator() if hasattr(batches, "as_numpy_iterator") else batches
+    columns = zip(*((x["user_id"], x["item_id"], *rest) for x, *rest in batches), strict=True)
+    return [np.concatenate(column) for column in columns]
+
+
+def needs(*modules):
+    """Skips a test, without importing what it needs."""
+    for module in modules:
+        if not importlib.util.find_spec(module):
+            pytest.skip(f'{module} is not installed; it comes with the extra "examples"')
 
 
 def command(*arguments):

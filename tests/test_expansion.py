@@ -31,11 +31,15 @@ def check_against_reference(data, split):
     assert len(set(zip(*by_user.coords, strict=True))) == len(users)
     asked = data.contains(np.arange(data.num_users)[:, None], np.arange(data.num_items), split)
     np.testing.assert_array_equal(asked, np.isfinite(expected))
+    np.testing.assert_array_equal(data.user_counts(split), asked.sum(axis=1))
+    np.testing.assert_array_equal(data.item_counts(split), asked.sum(axis=0))
+    source, entries = getattr(data.source, split).tocoo(), reference.copies(data, split)[2]
+    np.testing.assert_array_equal(data.origins(users, items), np.take(source.coords, entries, 1))
 
 
 @pytest.mark.parametrize("split", SPLITS)
-def test_three_access_paths_agree_with_the_plain_version(each_shuffle, split):
-    check_against_reference(each_shuffle, split)
+def test_three_access_paths_agree_with_the_plain_version(each_mode, split):
+    check_against_reference(each_mode, split)
 
 
 @settings(max_examples=40)
@@ -46,17 +50,25 @@ def test_three_access_paths_agree_with_the_plain_version(each_shuffle, split):
     shuffle=st.sampled_from(["uniform", "similar", "none"]),
     rate=st.none() | st.floats(0.01, 0.9),
     block_rate=st.floats(0.55, 1),
+    keep=st.sampled_from(["interactions", "histories"]),
 )
-def test_any_config_agrees_with_the_plain_version(shape, size, seed, shuffle, rate, block_rate):
+def test_any_config_agrees_with_the_plain_version(
+    shape, size, seed, shuffle, rate, block_rate, keep
+):
     table = support.ratings(*size, density=0.6, seed=seed % 1000)
-    data = mf.expand(mf.Config(*shape, table, seed, shuffle, rate, block_rate))
+    data = mf.expand(
+        mf.Config(*shape, table, seed, shuffle, rate, block_rate), keep=keep, with_timestamps=True
+    )
     for split in SPLITS:
         check_against_reference(data, split)
+        records = support.expected_records(data, split)
+        found = [list(zip(x["item_ids"], x["timestamps"], strict=True)) for x in records]
+        assert found == reference.histories(data, split)
 
 
-def test_blocks_tile_the_matrix(each_shuffle):
-    tiles = [[each_shuffle.block(i, j) for j in range(4)] for i in range(3)]
-    whole = each_shuffle.users(0, each_shuffle.num_users)
+def test_blocks_tile_the_matrix(each_mode):
+    tiles = [[each_mode.block(i, j) for j in range(4)] for i in range(3)]
+    whole = each_mode.users(0, each_mode.num_users)
     np.testing.assert_array_equal(scipy.sparse.block_array(tiles).toarray(), whole.toarray())
 
 
@@ -69,8 +81,8 @@ def test_equals_the_papers_sign_trick(tiny_csv):
         np.testing.assert_array_equal(data.block(i, j, "test").toarray(), block < 0)
 
 
-def test_train_and_test_are_disjoint(each_shuffle):
-    train, test = (support.dense(each_shuffle, split) for split in SPLITS)
+def test_train_and_test_are_disjoint(each_mode):
+    train, test = (support.dense(each_mode, split) for split in SPLITS)
     assert test.any()
     assert not (train & test).any()
 
@@ -232,11 +244,11 @@ def test_a_source_as_the_reduced_matrix(tiny_csv):
     np.testing.assert_array_equal(data.keep_rates > 0, data.source.train.toarray() > 0)
 
 
-def test_a_recipe_rebuilds_the_data_with_no_svd(each_shuffle, tmp_path, monkeypatch):
+def test_a_recipe_rebuilds_the_data_with_no_svd(each_mode, tmp_path, monkeypatch):
     monkeypatch.delattr(algorithm3_reduction, "leading_triplets")
-    (tmp_path / "recipe.json").write_text(json.dumps(each_shuffle.recipe))
+    (tmp_path / "recipe.json").write_text(json.dumps(each_mode.recipe))
     again = mf.expand(tmp_path / "recipe.json", data_dir=tmp_path / "elsewhere")
-    assert digest(again) == digest(each_shuffle)
+    assert digest(again) == digest(each_mode)
 
 
 def test_a_source_that_is_named_beside_a_recipe_is_read_and_checked(

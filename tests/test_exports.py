@@ -1,5 +1,6 @@
 """Each export, read back by its consumer's rules."""
 
+import ast
 import csv
 
 import numpy as np
@@ -52,24 +53,74 @@ def test_mlperf_keeps_test_items_inside_the_item_table(tiny_csv, tmp_path):
     np.testing.assert_array_equal(np.unique(train[:, 0]), test[:, 0])
 
 
-def test_hstu(tiny, tmp_path):
-    assert exported(tiny, "hstu", tmp_path) == 0
-    shards = [
-        list(csv.reader((tmp_path / f"3x4_{i}.csv").read_text().splitlines())) for i in range(3)
-    ]
-    assert (tmp_path / "3x4_users.csv").read_text().split() == [
-        f"{i},{len(rows)}" for i, rows in enumerate(shards)
-    ]
-    found = [
-        (int(user), [*map(int, items.split(","))], [*map(float, ratings.split(","))])
-        for rows in shards
-        for user, items, ratings in rows
-    ]
-    expected = [
-        (early["user_id"], early["item_ids"] + late["item_ids"], early["ratings"] + late["ratings"])
-        for early, late in zip(*(expected_records(tiny, split) for split in SPLITS), strict=True)
-    ]
-    assert found == [user for user in expected if len(user[1]) >= 2]
+def read_lines(folder, name):
+    """Returns each line's user, items, ratings and any times, with the expansion's own ids."""
+    if name == "sasrec":
+        header, *rows = csv.reader((folder / "sasrec_format.csv").read_text().splitlines())
+        assert header == [
+            "user_id",
+            *(f"sequence_{x}" for x in ("item_ids", "ratings", "timestamps")),
+        ]
+    else:
+        paths = sorted(folder.glob("*_[0-9].csv"))
+        shards = [list(csv.reader(path.read_text().splitlines())) for path in paths]
+        counts = next(folder.glob("*_users.csv")).read_text().split()
+        assert counts == [f"{i},{len(rows)}" for i, rows in enumerate(shards)]
+        rows = [row for shard in shards for row in shard]
+    lines = [[np.array(ast.literal_eval(field)) for field in row] for row in rows]
+    return [(int(user), items - (name == "sasrec"), *rest) for user, items, *rest in lines]
+
+
+@pytest.mark.parametrize("name", ["hstu", "sasrec"])
+@pytest.mark.parametrize("flags", ["", "--with-timestamps", "--with-timestamps --keep histories"])
+def test_a_line_is_train_items_and_then_one_held_out(tiny, tmp_path, name, flags):
+    assert exported(tiny, name, tmp_path, *flags.split()) == command("verify", tmp_path) == 0
+    data, lines = mf.expand(tmp_path), read_lines(tmp_path, name)
+    train, test = (expected_records(data, split) for split in SPLITS)
+    stars = sum(data.users(0, data.num_users, split).toarray() for split in SPLITS)
+    for user, items, ratings, *times in lines:
+        assert items[-1] in test[user]["item_ids"]
+        np.testing.assert_array_equal(ratings, stars[user, items])
+        if not flags:
+            assert sorted(items[:-1]) == sorted(train[user]["item_ids"])
+            assert all(x.tolist() == [*range(1, len(items) + 1)] for x in times)
+            continue
+        end = test[user]["timestamps"][test[user]["item_ids"].index(items[-1])]
+        before = [time for time in train[user]["timestamps"] if time <= end]
+        assert items[:-1].tolist() == train[user]["item_ids"][: len(before)]
+        assert all(x.tolist() == [*before, end] for x in times)
+    able = [k for k in range(data.num_users) if train[k]["item_ids"] and test[k]["item_ids"]]
+    if flags == "--with-timestamps":  # a user's only test event may precede all of their train
+        able = [k for k in able if test[k]["timestamps"][-1] >= train[k]["timestamps"][0]]
+    assert [line[0] for line in lines] == able
+
+
+def test_a_line_with_no_times_gives_no_next_item_away(tmp_path):
+    assert command("export", "demo", "--format", "hstu", "--out", tmp_path) == 0
+    steps = np.concatenate([np.diff(line[1][:-1]) for line in read_lines(tmp_path, "hstu")])
+    assert np.mean(steps > 0) == pytest.approx(0.5, abs=0.01)
+
+
+def test_sasrec_has_the_targets_of_the_batches_and_takes_times_before_1970(tmp_path):
+    table = support.ratings()
+    table.assign(timestamp=table.timestamp - 1_500_300_000).to_csv(tmp_path / "old.csv")
+    flags = ("--source", tmp_path / "old.csv", "--keep", "histories", "--with-timestamps")
+    assert command("export", "3x4", *flags, "--format", "sasrec", "--out", tmp_path / "out") == 0
+    features, targets, _ = mf.sequences.eval_batches(tmp_path / "out", 256)[0]
+    for k, (user, items, _, times) in enumerate(read_lines(tmp_path / "out", "sasrec")):
+        assert (user, items[-1]) == (features["user_id"][k], targets[k])
+        np.testing.assert_array_equal(times[:-1], features["timestamps"][k][features["mask"][k]])
+    assert features["timestamps"].min() < 0 < k
+
+
+def test_parquet_with_timestamps(tiny, tmp_path):
+    assert exported(tiny, "parquet", tmp_path, "--with-timestamps", "--keep", "histories") == 0
+    table, data = pd.read_parquet(tmp_path / "train"), mf.expand(tmp_path)
+    indptr, items, times, ratings = data.histories(0, data.num_users)
+    users = np.repeat(np.arange(data.num_users), np.diff(indptr))
+    assert list(table) == ["user_id", "item_id", "rating", "timestamp"]
+    np.testing.assert_array_equal(table.T, [users, items, ratings, times])
+    assert command("verify", tmp_path) == 0
 
 
 @pytest.mark.parametrize("split", SPLITS)

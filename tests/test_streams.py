@@ -1,13 +1,10 @@
-"""The tf.data streams, against the compiled kernels."""
+"""What only the tf.data streams do. `test_ncf.py` has what both back ends must."""
 
-import collections
 import functools
 import zlib
 
 import numpy as np
-import pandas as pd
 import pytest
-import scipy.stats
 import tensorflow as tf
 from hypothesis import given
 from hypothesis import strategies as st
@@ -15,13 +12,7 @@ from hypothesis import strategies as st
 import movielens_fractal as mf
 from movielens_fractal.streams import arithmetic
 from tests import support
-from tests.support import SPLITS
-
-
-def joined(dataset):
-    """Returns the users, items, labels and weights of all batches."""
-    batches = [(x["user_id"], x["item_id"], *rest) for x, *rest in dataset.as_numpy_iterator()]
-    return [np.concatenate(column) for column in zip(*batches, strict=True)]
+from tests.support import SPLITS, joined
 
 
 @functools.cache
@@ -34,15 +25,26 @@ def host(number, hosts, replicas):
 
 
 @pytest.mark.parametrize("split", SPLITS)
-def test_as_dataset_lists_every_user(tiny, split):
-    dataset = tiny.as_dataset(split)
-    assert dataset.cardinality() == tiny.num_users
-    assert support.records(dataset) == support.expected_records(tiny, split)
+def test_as_dataset_lists_every_user(tiny, timed, split):
+    for data in (tiny, timed):
+        dataset = data.as_dataset(split)
+        assert dataset.cardinality() == data.num_users
+        assert support.records(dataset) == support.expected_records(data, split)
+
+
+def test_as_pairs_carries_timestamps(timed):
+    (batch,) = timed.as_pairs("train", 4096, 1).as_numpy_iterator()
+    real = (batch[x][batch["weight"] > 0].tolist() for x in ("user_id", "item_id", "timestamp"))
+    assert set(zip(*real, strict=True)) == {
+        (x["user_id"], *event)
+        for x in support.expected_records(timed)
+        for event in zip(x["item_ids"], x["timestamps"], strict=True)
+    }
 
 
 @pytest.mark.parametrize(("split", "seed"), [("train", None), ("test", 5)])
-def test_as_pairs_agrees_with_the_kernels(each_shuffle, split, seed):
-    data, size = each_shuffle, each_shuffle.num_interactions(split)
+def test_as_pairs_agrees_with_the_kernels(each_mode, split, seed):
+    data, size = each_mode, each_mode.num_interactions(split)
     dataset = data.as_pairs(split, 100, seed)
     assert dataset.cardinality() == -(-size // 100)
     assert all(spec.shape == [100] for spec in dataset.element_spec.values())
@@ -55,65 +57,6 @@ def test_as_pairs_agrees_with_the_kernels(each_shuffle, split, seed):
     assert sorted(found) == sorted(expected)
     ratings = data.users(0, data.num_users, split).toarray()
     np.testing.assert_array_equal(pairs["rating"][:size], ratings[tuple(np.transpose(found))])
-
-
-def test_an_epoch_has_each_interaction_once_and_true_negatives(each_shuffle):
-    train = support.dense(each_shuffle)
-    for users, items, labels, weights in zip(
-        *(np.split(x, 2) for x in two_epochs(each_shuffle)), strict=True
-    ):
-        assert weights.sum() == 5 * train.sum()
-        positives = np.zeros(train.shape, int)
-        np.add.at(positives, (users[labels == 1], items[labels == 1]), 1)
-        np.testing.assert_array_equal(positives, train)
-        negative = (labels == 0) & (weights == 1)
-        assert not train[users[negative], items[negative]].any()
-        np.testing.assert_array_equal(
-            np.bincount(users[negative], minlength=len(train)), 4 * train.sum(1)
-        )
-
-
-def test_each_epoch_has_a_new_order_and_new_negatives(tiny):
-    users, items, labels, _ = (np.split(x, 2) for x in two_epochs(tiny))
-    assert (users[0] == users[1]).mean() < 0.05
-    assert abs(np.corrcoef(users[0], np.arange(len(users[0])))[0, 1]) < 0.05
-    first, second = (
-        collections.Counter(zip(users[e][labels[e] == 0], items[e][labels[e] == 0], strict=True))
-        for e in (0, 1)
-    )
-    assert (first & second).total() < 0.5 * first.total()
-    other_seed = joined(mf.ncf.train_dataset(tiny, 96, seed=4))[0]
-    assert (other_seed == users[1]).mean() < 0.05  # an epoch is not just added to the seed
-
-
-def test_padding_is_spread_and_shapes_are_static(tiny):
-    dataset = mf.ncf.train_dataset(tiny, 2**14)
-    assert dataset.cardinality() == 1
-    assert all(spec.shape == [2**14] for spec in tf.nest.flatten(dataset.element_spec))
-    users, items, labels, weights = joined(dataset)
-    padding = weights == 0
-    assert padding.sum() == 2**14 - 5 * tiny.num_interactions()
-    assert not labels[padding].any()
-    for ids, bound in ((users, tiny.num_users), (items, tiny.num_items)):
-        assert ids.max() < bound
-        assert np.ptp(np.bincount(ids[padding], minlength=bound)) <= 1
-    real = two_epochs(tiny)[3] == 1
-    same_rows = joined(mf.ncf.train_dataset(tiny, 2**14, seed=3))[1][~padding]
-    np.testing.assert_array_equal(same_rows, two_epochs(tiny)[1][real][: len(same_rows)])
-
-
-def test_negatives_are_uniform_even_for_a_user_who_has_nearly_all():
-    users, items = np.divmod(np.arange(4 * 60), 60)
-    table = pd.DataFrame({"user": users, "item": items, "time": items})
-    data = mf.expand("1x2", source=table, mean_keep_rate=0.95)
-    train = support.dense(data)
-    assert train.mean() > 0.9
-    users, items, labels, weights = joined(mf.ncf.train_dataset(data, 4096, num_negatives=40))
-    counts = np.zeros(train.shape)
-    np.add.at(counts, (users, items), (1 - labels) * weights)
-    assert not counts[train].any()
-    for drawn, has in zip(counts, train, strict=True):
-        assert scipy.stats.chisquare(drawn[~has]).pvalue > 1e-3
 
 
 @pytest.mark.parametrize("xla", [None, False])
@@ -162,23 +105,6 @@ def test_hosts_share_each_global_batch(tiny):
         np.testing.assert_array_equal(np.hstack([x.reshape(-1, 48) for x in parts]).ravel(), whole)
 
 
-def test_evaluation_rows(each_shuffle):
-    train, test = (support.dense(each_shuffle, split) for split in SPLITS)
-    dataset = mf.ncf.eval_dataset(each_shuffle, 16, num_negatives=50)
-    users, items, labels, weights = joined(dataset)
-    assert users.shape == (16 * dataset.cardinality(), 51)
-    real = weights[:, 0] == 1
-    assert (weights == real[:, None]).all()
-    assert (users == users[:, :1]).all()
-    np.testing.assert_array_equal(users[real, 0], np.flatnonzero(test.any(axis=1)))
-    np.testing.assert_array_equal(labels, real[:, None] & (np.arange(51) == 50))
-    assert test[users[real, -1], items[real, -1]].all()
-    assert not (train | test)[users[real, :-1], items[real, :-1]].any()
-    held = each_shuffle._plan.splits["test"].rows(0, each_shuffle.source.test.shape[0])
-    picks = held.items[held.pick(0)[held.sizes > 0]]
-    np.testing.assert_array_equal(items[: len(picks), -1], picks)
-
-
 def test_evaluation_is_the_same_on_several_hosts_and_changes_with_the_seed(tiny):
     whole = joined(mf.ncf.eval_dataset(tiny, 16, 20))
     parts = [joined(mf.ncf.eval_dataset(tiny, 16, 20, 0, host(n, 2, 2))) for n in range(2)]
@@ -187,18 +113,6 @@ def test_evaluation_is_the_same_on_several_hosts_and_changes_with_the_seed(tiny)
         np.testing.assert_array_equal(stacked[whole[3] == 1], column[whole[3] == 1])
     reseeded = joined(mf.ncf.eval_dataset(tiny, 16, 20, seed=1))
     assert (reseeded[1][:, -1] != whole[1][:, -1]).any()
-
-
-def test_metrics():
-    items = [[1, 2, 3, 9], [1, 1, 1, 9], [1, 2, 3, 9], [1, 2, 3, 9], [1, 2, 3, 9]]
-    scores = [[0, 0, 0, 1], [5, 5, 5, 1], [5, 5, 0, 1], [1, 1, 1, 1], [0, 0, 0, np.nan]]
-    scores = tf.constant(scores, tf.float32)
-    np.testing.assert_array_equal(mf.ncf.hit_rate(scores, items, k=2), [1, 1, 0, 0, 0])
-    np.testing.assert_allclose(
-        mf.ncf.ndcg(scores, items, k=3), [1, 1 / np.log2(3), 0.5, 0, 0], 1e-6
-    )
-    with pytest.raises(mf.Error, match="must both be"):
-        mf.ncf.hit_rate(scores[0], items)
 
 
 def test_model_garden_layout(tiny):

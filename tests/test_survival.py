@@ -188,11 +188,11 @@ def test_a_damaged_cache_is_noticed_and_rebuilt(tiny_csv, tmp_path, caplog, dama
 
     expected = lists()
     entries = {path: path.read_bytes() for path in tmp_path.rglob("*.npz")}
-    assert len(entries) == 4
+    assert len(entries) == 5
     for (path, content), other in zip(entries.items(), reversed(entries.values()), strict=True):
         path.write_bytes(damage(content, other))
     assert lists() == expected
-    assert caplog.text.count("is damaged and will be rebuilt") == 4
+    assert caplog.text.count("is damaged and will be rebuilt") == 5
     for path in entries:
         with np.load(path, allow_pickle=False) as stored:
             assert all(array.dtype != object for array in stored.values())

@@ -2,10 +2,11 @@
 
 import numpy as np
 from numpy import uint32 as u32
+from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from movielens_fractal.batches import negatives
-from movielens_fractal.batches.negatives import TILE, Sampler, Tile
+from movielens_fractal.batches.negatives import STEPS, TILE, Sampler, Tile
 from movielens_fractal.batches.steps import Batch, Maker
 from movielens_fractal.epochs.ncf import Evaluation, Training
 from movielens_fractal.epochs.schedule import Share, padding_ids
@@ -14,7 +15,14 @@ from movielens_fractal.expansion.algorithm2_shuffle import Int32s, look_up, look
 from movielens_fractal.expansion.listing import Int64s
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations.compiler import inline, inner, kernel
-from movielens_fractal.foundations.randomness import Integer, absorb, low_bits, permute_long
+from movielens_fractal.foundations.intrinsics import interleave
+from movielens_fractal.foundations.randomness import (
+    Integer,
+    absorb,
+    halves,
+    low_bits,
+    permute_halves,
+)
 
 Floats = NDArray[np.float32]
 
@@ -49,7 +57,7 @@ def ncf_training(
 
 
 @inline
-def _quotient(number: Integer, inverse: float) -> float:
+def _quotient(number: Integer | float, inverse: float) -> float:
     """Its whole part is exact for a number under 2**50, and it costs a fraction of a division."""
     return (float(number) + 0.5) * inverse
 
@@ -73,28 +81,45 @@ def _training(
         real = min(users.shape[1], total - firsts[k])
         for start in range(0, real, TILE):
             span, first = slice(start, min(start + TILE, real)), firsts[k] + start
-            numbers, wanted, inverse = tile.numbers[: span.stop - start], tile.wanted, 1 / copies
-            label, weight = labels[k][span], weights[k][span]
-            for t in range(len(numbers)):
-                numbers[t] = permute_long(first + t, total, bits, key)
-            for t in range(len(numbers)):
-                number = np.int64(_quotient(numbers[t], inverse))
-                numbers[t], wanted[t] = number, number * copies != numbers[t]
-            for t in range(len(numbers)):
+            _order(tile, first, span.stop - start, total, bits, key, copies)
+            label, weight, wanted = labels[k][span], weights[k][span], tile.wanted
+            for t in range(len(label)):
                 label[t], weight[t] = wanted[t] == 0, 1
-            _rows(sampler, tile, key, first, users[k][span], items[k][span])
+            count, own = _positives(sampler, tile, users[k][span]), items[k][span]
+            negatives.draw(sampler, tile, key, first, own)
+            places, columns, block_columns = tile.own[2], tile.own[1], tile.own[3]
+            for t in range(count):
+                own[u32(places[t])] = block_columns[t] * sampler.train.columns.size + columns[t]
 
 
 @inner
-def _rows(
-    sampler: Sampler, tile: Tile, key: Integer, first: int, users: np.ndarray, items: np.ndarray
-) -> None:
-    """Writes the user of each interaction in `tile.numbers`, and its item or else a negative."""
+def _order(tile: Tile, first: int, size: int, total: int, bits: int, key: u32, copies: int) -> None:
+    """Writes the interaction behind each position from `first` on, and which want a negative."""
+    highs, lows, numbers, wanted = tile.own[0], tile.own[1], tile.numbers, tile.wanted
+    first_high, first_low = u32(first >> bits), u32(first & ((1 << bits) - 1))
+    for t in range(size):
+        carry, low = halves(u32(first_low + STEPS[t]), bits)
+        highs[t], lows[t] = permute_halves(u32(first_high + carry), low, total, bits, key)
+        interleave()
+    scale, inverse = float(1 << bits), 1 / copies
+    for t in range(size):  # in floats, as vector units have no division of integers
+        row = highs[t] * scale + lows[t]
+        number = np.floor(_quotient(row, inverse))
+        wanted[t] = number * copies != row
+        numbers[t] = np.float64(number + 2.0**52).view(np.int64) & (2**52 - 1)
+
+
+@inner
+def _positives(sampler: Sampler, tile: Tile, users: np.ndarray) -> int:
+    """Writes the user of each interaction in `tile.numbers`, and returns how many want its item.
+
+    Their columns, places in the tile and block columns go to rows 1 to 3 of `tile.own`.
+    """
     layout, size, firsts, wanted = sampler.train, len(users), tile.firsts, tile.wanted
     blocks, entries, at = tile.own[0][:size], tile.own[1][:size], tile.own[2]
     rows, ids, inverse = tile.rows[:size], tile.spare[0][:size], 1 / layout.n
     access.locate(layout, sampler.index, tile.numbers[:size], blocks, entries)
-    access.rows_of(layout, sampler.index, entries, blocks, rows)
+    access.rows_of(layout, sampler.index, entries, blocks, rows, tile.numbers)
     for t in range(size):
         ids[t] = rows[t]
     look_up(layout.rows.line, ids)
@@ -102,17 +127,15 @@ def _rows(
     for t in range(size):
         i = u32(np.int32(_quotient(blocks[t], inverse)))
         users[t], firsts[t] = np.int64(i) * height + ids[t], u32(i * n)
-    count = 0
+    count = u64(0)
     for t in range(size):  # lists the positives, with no branch to mispredict
-        at[u32(count)], count = t, count + (wanted[t] == 0)
+        at[count], count = t, count + u64(1) - u64(u32(wanted[t]))
     columns = tile.own[3]
     for k in range(count):
         t = u32(at[k])
         entries[k], blocks[k], columns[k] = entries[t], blocks[t], blocks[t] - firsts[t]
     access.columns_of(layout, entries[:count], blocks)
-    negatives.draw(sampler, tile, key, first, items)
-    for k in range(count):
-        items[u32(at[k])] = columns[k] * layout.columns.size + entries[k]
+    return int(count)
 
 
 def ncf_evaluation(
@@ -127,7 +150,7 @@ def ncf_evaluation(
         users, items = np.empty(shape, train.dtype), np.empty(shape, train.dtype)
         labels, weights = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
         for k, first in enumerate(firsts):
-            owners, positives = _positives(epoch, first // schedule.size)
+            owners, positives = _held_out(epoch, first // schedule.size)
             real = len(owners)
             owners = np.append(owners, padding_ids(schedule, first, test.num_users))
             i, rows = np.divmod(owners, train.height)
@@ -140,7 +163,7 @@ def ncf_evaluation(
     return Maker(schedule, 1, width, compute)
 
 
-def _positives(epoch: Evaluation, element: int) -> tuple[Int64s, np.ndarray]:
+def _held_out(epoch: Evaluation, element: int) -> tuple[Int64s, np.ndarray]:
     """Returns the users of an element, and a test item of each."""
     start, stop = epoch.starts[np.minimum([element, element + 1], len(epoch.starts) - 1)]
     users, items = [np.empty(0, np.int64)], [np.empty(0, np.int64)]

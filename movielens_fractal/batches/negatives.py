@@ -17,11 +17,11 @@ from movielens_fractal.expansion.layout import Layout
 from movielens_fractal.expansion.listing import Int64s
 from movielens_fractal.expansion.lookups import Index, Sieve, probe
 from movielens_fractal.expansion.splits import Split
-from movielens_fractal.foundations.compiler import inline, inner
-from movielens_fractal.foundations.intrinsics import prefetch
+from movielens_fractal.foundations.compiler import inner
 from movielens_fractal.foundations.randomness import Integer, Purpose, absorb, below
 
 TILE = 2048
+STEPS = np.arange(TILE, dtype=u32)  # a loop's own counter has 64 bits, and would halve its vectors
 _BLOCK, _COLUMN = int(Purpose.NEGATIVE_BLOCK), int(Purpose.NEGATIVE_COLUMN)
 
 
@@ -62,12 +62,11 @@ class Tile(NamedTuple):
 def draw(sampler: Sampler, tile: Tile, key: Integer, counter: int, items: np.ndarray) -> None:
     """Writes a negative for each row of a tile. Row t's draws come from `counter` + t."""
     size, firsts, rows, drawn = len(items), tile.firsts, tile.rows, tile.items
+    carry = min(size, 2**32 - u32(counter))  # the rows from here on have the next high word
     for k, purpose in enumerate((_BLOCK, _COLUMN)):
-        words, own = tile.words[k], absorb(key, purpose)
-        before, after = absorb(own, counter >> 32), absorb(own, (counter >> 32) + 1)
-        for t in range(size):
-            low = u32(u32(counter) + u32(t))
-            words[t] = absorb(after if low < u32(counter) else before, low)
+        own = absorb(key, purpose)
+        _count_on(absorb(own, counter >> 32), counter, tile.words[k][:carry])
+        _count_on(absorb(own, (counter >> 32) + 1), counter + carry, tile.words[k][carry:size])
     taken, at, words = tile.spare[0], tile.wanted, tile.words
     attempt = 1
     while size:
@@ -85,6 +84,12 @@ def draw(sampler: Sampler, tile: Tile, key: Integer, counter: int, items: np.nda
                 words[k, size] = absorb(words[k, t], attempt)
             size += 1
         attempt += 1
+
+
+@inner
+def _count_on(key: Integer, counter: int, words: NDArray[np.uint32]) -> None:
+    for t in range(len(words)):
+        words[t] = absorb(key, u32(u32(counter) + STEPS[t]))
 
 
 @inner
@@ -124,10 +129,10 @@ def _find_taken(sampler: Sampler, tile: Tile, size: int, only_wanted: bool) -> i
         origins[t], suspect[t] = rows[t], 0
     backward(layout.rows, origins, blocks)
     for _, sieve in sampler.excluded:
-        _sift(sieve, origins, places, spare[5], spare[6], suspect)
+        _sift(sieve, origins, places, wanted, only_wanted, spare[5], spare[6], suspect)
     count = 0
     for t in range(size):
-        if suspect[t] and (wanted[t] or not only_wanted):
+        if suspect[t]:
             taken[count], origins[count] = t, origins[t]
             blocks[count], places[count], count = blocks[t], places[t], count + 1
     origins, places, found = origins[:count], places[:count], suspect[:count]
@@ -143,17 +148,26 @@ def _find_taken(sampler: Sampler, tile: Tile, size: int, only_wanted: bool) -> i
     return kept
 
 
-@inline
+@inner
 def _sift(
-    sieve: Sieve, rows: Int32s, columns: Int32s, at: Int32s, bits: Int32s, suspect: Int32s
+    sieve: Sieve,
+    rows: Int32s,
+    columns: Int32s,
+    wanted: Int32s,
+    only_wanted: bool,
+    at: Int32s,
+    bits: Int32s,
+    suspect: Int32s,
 ) -> None:
     """Marks the cells that may be entries of the source."""
-    parts, words, last = sieve.parts, sieve.words, len(rows) - 1
+    parts, words = sieve.parts, sieve.words
     for t in range(len(rows)):
         part = parts[u32(columns[t])]
         at[t], bits[t] = part >> 32, part
     for t in range(len(rows)):
-        at[t], bits[t] = probe(rows[t], at[t], bits[t])
+        place, bits[t] = probe(rows[t], at[t], bits[t])
+        at[t] = place if (wanted[t] != 0) | (not only_wanted) else u32(0)
     for t in range(len(rows)):
-        prefetch(words, at[u32(min(t + access.AHEAD, last))])
-        suspect[t] |= u32(bits[t] & ~words[u32(at[t])]) == 0
+        at[t] = words[u32(at[t])]
+    for t in range(len(rows)):
+        suspect[t] |= (np.int32(bits[t] & ~at[t]) == 0) & ((wanted[t] != 0) | (not only_wanted))

@@ -12,11 +12,13 @@ for each entry.
 from typing import NamedTuple
 
 import numpy as np
+from numpy import int32 as i32
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
 from movielens_fractal.foundations import randomness
-from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.compiler import inline, inner, kernel
+from movielens_fractal.foundations.intrinsics import interleave
 from movielens_fractal.foundations.randomness import (
     Integer,
     absorb,
@@ -52,7 +54,7 @@ def _moved_row(drop: Dropout, high: Integer, key: Integer) -> u32:
     """Returns where a row of the grid goes. The last row, which is short, stays."""
     rows = u32(drop.size >> drop.bits)
     moved = permute(high, rows, drop.row_bits, key)
-    return moved if u32(high) < rows else u32(high)
+    return moved if i32(high) < i32(rows) else u32(high)
 
 
 @inline
@@ -65,7 +67,7 @@ def rank(drop: Dropout, entry: Integer, block: Integer) -> u32:
     return whole(rotate(high, low, drop.size, drop.bits, key, 5, False), low, drop.bits)
 
 
-@kernel
+@inner
 def entries_of_ranks(drop: Dropout, ranks: NDArray[np.int32], blocks: NDArray[np.int32]) -> None:
     """The inverse of `rank`, in place."""
     rows = u32(drop.size >> drop.bits)
@@ -75,10 +77,10 @@ def entries_of_ranks(drop: Dropout, ranks: NDArray[np.int32], blocks: NDArray[np
         high = rotate(high, low, drop.size, drop.bits, key, 5, True)
         low = flip(high, low, drop.size, drop.bits, key, 4)
         origin = unpermute(high, rows, drop.row_bits, key)
-        ranks[t] = whole(origin if high < rows else high, low, drop.bits)
+        ranks[t] = whole(origin if i32(high) < i32(rows) else high, low, drop.bits)
+        interleave()
 
 
-@kernel
 def kept_masks(
     drop: Dropout,
     firsts: NDArray[np.int32],
@@ -91,44 +93,45 @@ def kept_masks(
     A run has 1 to RUN entries, all in one row of the grid. The inner loop goes across runs and
     not along one, so that short runs fill the vector registers too.
     """
-    masks = np.zeros(len(firsts), np.uint32)
-    for base in range(0, len(firsts), _TILE):
-        tile = slice(base, base + _TILE)
-        _test_tile(drop, firsts[tile], lengths[tile], blocks[tile], counts, masks[tile])
+    masks = np.zeros(len(firsts), u32)
+    _test_tiles(drop, firsts, lengths, blocks, counts, masks, np.empty((6, _TILE + 16), u32))
     return masks
 
 
 @kernel
-def _test_tile(
+def _test_tiles(
     drop: Dropout,
     firsts: NDArray[np.int32],
     lengths: NDArray[np.int32],
     blocks: NDArray[np.int32],
     counts: NDArray[np.int32],
     masks: NDArray[np.uint32],
+    spare: NDArray[np.uint32],
 ) -> None:
     """`rank`, with all that is the same along a run taken out of the loop."""
-    keys, rows, lows = np.empty_like(masks), np.empty_like(masks), np.empty_like(masks)
-    flips, count_highs, count_lows = (
-        np.empty_like(masks),
-        np.empty_like(masks),
-        np.empty_like(masks),
-    )
-    for w in range(len(masks)):
-        count_highs[w], count_lows[w] = halves(counts[u32(blocks[w])], drop.bits)
-    for w in range(len(masks)):
-        key = absorb(drop.key, blocks[w])
-        high, low = halves(firsts[w], drop.bits)
-        row = _moved_row(drop, high, key)
-        keys[w], rows[w], lows[w] = key, row, low
-        flips[w] = flip(row, 0, drop.size, drop.bits, key, 4)
-    for first in range(0, lengths.max(), _STEP):
-        for w in range(len(masks)):
-            found, limit = u32(0), count_lows[w]
-            for t in range(_STEP):
-                low = u32(u32(lows[w] + u32(first + t)) ^ flips[w])
-                high = rotate(rows[w], low, drop.size, drop.bits, keys[w], 5, False)
-                found |= u32(1 << t) if high < u32(count_highs[w] + u32(low < limit)) else u32(0)
-            masks[w] |= u32(found << u32(first & 31))
-    for w in range(len(masks)):
-        masks[w] &= (1 << lengths[w]) - 1
+    keys, rows, lows, flips = spare[0], spare[1], spare[2], spare[3]
+    count_highs, count_lows = spare[4], spare[5]
+    for base in range(0, len(masks), _TILE):
+        tile, longest = slice(base, base + _TILE), 0
+        starts, sizes, owners, found = firsts[tile], lengths[tile], blocks[tile], masks[tile]
+        for w in range(len(found)):
+            count_highs[w], count_lows[w] = halves(u32(counts[u32(owners[w])]), drop.bits)
+            longest = sizes[w] if sizes[w] > longest else longest
+        for w in range(len(found)):
+            key = absorb(drop.key, owners[w])
+            high, low = halves(u32(starts[w]), drop.bits)
+            row = _moved_row(drop, high, key)
+            keys[w], rows[w], lows[w] = key, row, low
+            flips[w] = flip(row, u32(0), drop.size, drop.bits, key, 4)
+            interleave()
+        for first in range(0, longest, _STEP):
+            for w in range(len(found)):
+                bits, limit = u32(0), count_lows[w]
+                for t in range(_STEP):
+                    low = u32(u32(lows[w] + u32(first + t)) ^ flips[w])
+                    high = rotate(rows[w], low, drop.size, drop.bits, keys[w], 5, False)
+                    bound = count_highs[w] + u32(i32(low) < i32(limit))
+                    bits |= u32(1 << t) if i32(high) < i32(bound) else u32(0)
+                found[w] |= u32(bits << u32(first & 31))
+        for w in range(len(found)):
+            found[w] &= (1 << sizes[w]) - 1

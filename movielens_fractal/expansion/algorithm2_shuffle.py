@@ -12,7 +12,8 @@ from numpy import uint32 as u32
 from numpy.typing import NDArray
 
 from movielens_fractal.foundations import randomness
-from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.compiler import inline, inner, kernel
+from movielens_fractal.foundations.intrinsics import interleave
 from movielens_fractal.foundations.randomness import GOLDEN, Integer, absorb, permute, unpermute
 
 Int32s = NDArray[np.int32]
@@ -61,12 +62,17 @@ def _inverse(table: Int32s) -> Int32s:
     return np.argsort(table).astype(np.int32)
 
 
-@inline
+@inner
 def look_up(table: Int32s, values: Int32s) -> None:
     """In a loop of its own, so that the arithmetic around it is vectorized."""
     if len(table):
-        for t in range(len(values)):
-            values[t] = table[u32(values[t])]
+        _gather(table, values)
+
+
+@kernel
+def _gather(table: Int32s, values: Int32s) -> None:
+    for t in range(len(values)):
+        values[t] = table[u32(values[t])]
 
 
 @inline
@@ -80,21 +86,37 @@ def _group(axis: Axis, place: Integer, block: Integer) -> tuple[u32, u32, u32]:
 
 @kernel
 def forward(axis: Axis, places: Int32s, blocks: Int32s) -> None:
-    """Moves places as their blocks do."""
-    for t in range(len(places) if axis.group_bits else 0):
-        first, size, key = _group(axis, places[t], blocks[t])
-        places[t] = first + permute(u32(u32(places[t]) - first), size, axis.bits, key)
+    """Moves places as their blocks do. With one group, a third of the arithmetic is constant."""
+    if axis.size <= 1 << axis.group_bits:
+        for t in range(len(places)):
+            places[t] = permute(
+                u32(places[t]), u32(axis.size), axis.bits, absorb(axis.key, blocks[t])
+            )
+            interleave()
+    elif axis.group_bits:
+        for t in range(len(places)):
+            first, size, key = _group(axis, places[t], blocks[t])
+            places[t] = first + permute(u32(places[t] - first), size, axis.bits, key)
+            interleave()
 
 
 @kernel
 def backward(axis: Axis, places: Int32s, blocks: Int32s) -> None:
     """The inverse of `forward`."""
-    for t in range(len(places) if axis.group_bits else 0):
-        first, size, key = _group(axis, places[t], blocks[t])
-        places[t] = first + unpermute(u32(u32(places[t]) - first), size, axis.bits, key)
+    if axis.size <= 1 << axis.group_bits:
+        for t in range(len(places)):
+            places[t] = unpermute(
+                u32(places[t]), u32(axis.size), axis.bits, absorb(axis.key, blocks[t])
+            )
+            interleave()
+    elif axis.group_bits:
+        for t in range(len(places)):
+            first, size, key = _group(axis, places[t], blocks[t])
+            places[t] = first + unpermute(u32(places[t] - first), size, axis.bits, key)
+            interleave()
 
 
-@kernel
+@inner
 def shuffle(axis: Axis, ids: Int32s, blocks: Int32s) -> None:
     """Replaces each row, or column, of a split's matrix with its id in a block."""
     look_up(axis.source_places, ids)
@@ -102,7 +124,7 @@ def shuffle(axis: Axis, ids: Int32s, blocks: Int32s) -> None:
     look_up(axis.line, ids)
 
 
-@kernel
+@inner
 def unshuffle(axis: Axis, ids: Int32s, blocks: Int32s) -> None:
     """The inverse of `shuffle`."""
     look_up(axis.places, ids)

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from movielens_fractal.expansion.algorithm2_shuffle import SIMILAR_GROUP_BITS
 from movielens_fractal.foundations import parallel, randomness
-from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.compiler import allocating
 
 Dense = NDArray[np.float64]
 
@@ -44,7 +44,7 @@ def _times(matrix: scipy.sparse.csr_array, vectors: Dense) -> Dense:
     return _row_sums(matrix.indptr, matrix.indices, vectors)
 
 
-@kernel
+@allocating
 def _row_sums(indptr: np.ndarray, indices: np.ndarray, vectors: Dense) -> Dense:
     sums = np.zeros((len(indptr) - 1, vectors.shape[1]))
     for row in range(len(sums)):
@@ -54,7 +54,7 @@ def _row_sums(indptr: np.ndarray, indices: np.ndarray, vectors: Dense) -> Dense:
     return sums
 
 
-@kernel
+@allocating
 def _dot(a: Dense, b: Dense) -> float:
     total = 0.0
     for t in range(len(a)):
@@ -62,7 +62,7 @@ def _dot(a: Dense, b: Dense) -> float:
     return total
 
 
-@kernel
+@allocating
 def _orthonormal(vectors: Dense) -> Dense:
     """Gram-Schmidt on the columns. One that depends on the earlier ones becomes zero."""
     basis = vectors.T.copy()
@@ -75,7 +75,7 @@ def _orthonormal(vectors: Dense) -> Dense:
     return basis.T.copy()
 
 
-@kernel
+@allocating
 def _features(embedding: Dense, degrees: np.ndarray) -> Dense:
     """Stretches the strong directions of an embedding, and adds one for the degree."""
     directions = embedding.T.copy()
@@ -89,7 +89,7 @@ def _features(embedding: Dense, degrees: np.ndarray) -> Dense:
     return points
 
 
-@kernel
+@allocating
 def _halve(points: Dense, group: int) -> NDArray[np.int32]:
     """Orders points by halving them again and again across their main direction."""
     line = np.arange(len(points)).astype(np.int32)
@@ -105,7 +105,7 @@ def _halve(points: Dense, group: int) -> NDArray[np.int32]:
     return line
 
 
-@kernel
+@allocating
 def _main_axis(points: Dense) -> Dense:
     """Returns each point's coordinate along the direction of most variance. Centres `points`."""
     mean = np.zeros(points.shape[1])

@@ -52,39 +52,43 @@ def segments(layout: Layout, rows: Int32s, live: Int32s, bounds: Int64s) -> Segm
     found = Segments(
         np.zeros(len(rows) + 1, np.int64), *np.empty((3, np.diff(bounds).sum()), np.int32)
     )
-    _fill_segments(layout, rows, live, bounds, *found)
+    _spread(rows, live, bounds, found.indptr, found.begins, found.blocks)
+    unshuffle(layout.rows, found.begins, found.blocks)
+    _find_ranges(layout.indptr, layout.begins, layout.counts, *found)
     return Segments(found.indptr, *(x[: found.indptr[-1]] for x in found[1:]))
 
 
 @kernel
-def _fill_segments(
-    layout: Layout,
-    rows: Int32s,
-    live: Int32s,
-    bounds: Int64s,
+def _spread(
+    rows: Int32s, live: Int32s, bounds: Int64s, indptr: Int64s, origins: Int32s, blocks: Int32s
+) -> None:
+    at = 0
+    for user in range(len(rows)):
+        for b in range(bounds[user, 0], bounds[user, 1]):
+            origins[u32(at)], blocks[u32(at)], at = rows[user], live[u32(b)], at + 1
+        indptr[user + 1] = at
+
+
+@kernel
+def _find_ranges(
+    source: Int32s,
+    windows: Int32s,
+    counts: Int32s,
     indptr: Int64s,
     begins: Int32s,
     ends: Int32s,
     blocks: Int32s,
 ) -> None:
-    at = 0
-    for user in range(len(rows)):
-        for b in range(bounds[user, 0], bounds[user, 1]):
-            begins[u32(at)], blocks[u32(at)], at = rows[user], live[u32(b)], at + 1
-        indptr[user + 1] = at
-    unshuffle(layout.rows, begins, blocks)
-    source, windows, counts = layout.indptr, layout.begins, layout.counts
-    at = t = 0
-    for user in range(len(rows)):
-        while t < indptr[user + 1]:  # drops what is empty, with no branch to mispredict
+    """Turns the rows in `begins` into ranges, and drops the empty ones with no branch."""
+    at, first, size = 0, 0, source[-1]
+    for user in range(1, len(indptr)):
+        for t in range(first, indptr[user]):
             origin, block = u32(begins[u32(t)]), u32(blocks[u32(t)])
             begin, end = source[origin], source[u32(origin + 1)]
             begins[u32(at)], ends[u32(at)], blocks[u32(at)] = begin, end, block
-            whole = not len(windows) or in_window(
-                begin, windows[block], counts[block], layout.drop.size
-            )
-            at, t = at + (whole & (begin < end)), t + 1
-        indptr[user + 1] = at
+            whole = len(windows) == 0 or in_window(begin, windows[block], counts[block], size)
+            at += whole & (begin < end)
+        first, indptr[user] = indptr[user], at
 
 
 def runs(layout: Layout, of: Segments) -> Runs:
@@ -157,7 +161,7 @@ def _extract(
     at = 0
     for base in range(0, len(masks), _PREFETCHED):
         done = at
-        for w in range(base, min(base + _PREFETCHED, len(masks))):
+        for w in range(base, base + len(masks[base : base + _PREFETCHED])):
             mask, first, block = masks[u32(w)], firsts[u32(w)], owners[u32(w)]
             prefetch(indices, first)
             prefetch(indices, first + RUN - 1)
@@ -170,7 +174,6 @@ def _extract(
             columns[u32(t)] = indices[u32(entries[u32(t)])]
 
 
-@kernel
 def item_ids(
     layout: Layout, blocks: Int32s, columns: Int32s, indptr: Int64s, firsts: Int64s, out: np.ndarray
 ) -> None:
@@ -179,17 +182,27 @@ def item_ids(
     Those from `indptr[k]` to `indptr[k + 1]` are counted from the block `firsts[k]`.
     """
     shuffle(layout.columns, columns, blocks)
-    width = layout.columns.size
+    _add_offsets(layout.columns.size, blocks, columns, indptr, firsts, out)
+
+
+@kernel
+def _add_offsets(
+    width: int, blocks: Int32s, columns: Int32s, indptr: Int64s, firsts: Int64s, out: np.ndarray
+) -> None:
     for k in range(len(firsts)):
         first = firsts[k]
         for t in range(np.uint64(indptr[k]), np.uint64(indptr[k + 1])):
             out[t] = (blocks[t] - first) * width + columns[t]
 
 
-@kernel
 def has_entries(layout: Layout, rows: Int32s, blocks: Int32s, found: NDArray[np.bool_]) -> None:
     """Tells which rows of blocks keep anything. Spoils `rows`."""
     unshuffle(layout.rows, rows, blocks)
+    _find_any(layout, rows, blocks, found)
+
+
+@kernel
+def _find_any(layout: Layout, rows: Int32s, blocks: Int32s, found: NDArray[np.bool_]) -> None:
     for t in range(len(rows)):
         found[t] = False
         for entry in range(layout.indptr[rows[t]], layout.indptr[rows[t] + 1]):

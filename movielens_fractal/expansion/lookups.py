@@ -15,7 +15,7 @@ from movielens_fractal.expansion.listing import tally
 from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.foundations.randomness import GOLDEN, MIX_1, Integer
 
-_GUIDE_SIZE = 1 << 12  # at least; it stays in the first-level cache
+_GUIDE_SIZE = 1 << 14  # at least, so that few of its cells have an edge of a block in them
 
 
 class Index(NamedTuple):
@@ -26,8 +26,9 @@ class Index(NamedTuple):
     guide: Int32s  # the index in `live` of every 2**shift-th interaction
     shift: int
     span: int  # how far the guide can fall short: a step or two, however many blocks there are
-    # A word for every 32 entries: the filled rows before them, and a bit where one starts. This
-    # is a sixteenth of the size of a plain table of rows, so it stays in the cache.
+    # A plain table of each entry's row would never be in the cache. These two are: `cell_words`
+    # marks the cells of 32 entries in which a row starts, and `row_words` the starts in each.
+    cell_words: NDArray[np.int64]
     row_words: NDArray[np.int64]
     filled: Int32s  # the places of the rows that have entries; empty if these are 0, 1, 2, ...
 
@@ -39,19 +40,26 @@ class Index(NamedTuple):
         guide = (np.searchsorted(offsets[:-1], marks, side="right") - 1).astype(np.int32)
         filled = np.flatnonzero(np.diff(layout.indptr))
         starts = layout.indptr[filled]
-        counts = np.bincount(starts >> 5, minlength=len(layout.indices) // 32 + 1)
-        words = (np.cumsum(counts) - counts) << 32
-        np.bitwise_or.at(words, starts >> 5, np.int64(1) << (starts & 31))
+        cells, row_words = np.unique(starts >> 5), _marked(starts, len(layout.indices))
+        words = _marked(cells, len(row_words)), row_words[cells]
         places = layout.rows.place_of(filled)
         places = places[:0] if np.array_equal(places, np.arange(len(places))) else places
-        return cls(live, offsets, guide, shift, int(np.diff(guide).max()), words, places)
+        return cls(live, offsets, guide, shift, int(np.diff(guide).max()), *words, places)
+
+
+def _marked(marks: np.ndarray, size: int) -> NDArray[np.int64]:
+    """Returns a word for every 32 places: how many marks come before << 32 | a bit for each."""
+    counts = np.bincount(marks >> 5, minlength=size // 32 + 1)
+    words = (np.cumsum(counts) - counts) << 32
+    np.bitwise_or.at(words, marks >> 5, np.int64(1) << (marks & 31))
+    return words
 
 
 class Sieve(NamedTuple):
     """A Bloom filter of the source's cells, which spares 99 in 100 random ones the exact test.
 
     Each column has its own part: most items are rare, so most random cells fall in a small part
-    that stays in the cache.
+    that stays in the cache. The small parts lie together, on a few pages.
     """
 
     parts: NDArray[np.int64]  # for each place of a column: its first word << 32 | its words
@@ -64,7 +72,8 @@ class Sieve(NamedTuple):
         degrees = np.zeros(len(columns), np.int64)
         tally(layout.indices, degrees)
         sizes = np.minimum(1 + degrees // 3 + (4 * np.sqrt(degrees)).astype(np.int64), 2**16)
-        parts = (np.cumsum(sizes) - sizes) << 32 | sizes
+        order, parts = np.argsort(sizes, kind="stable"), sizes.copy()
+        parts[order] |= (np.cumsum(sizes[order]) - sizes[order]) << 32
         words, by_place = np.zeros(sizes.sum(), np.uint32), np.empty_like(parts)
         _fill(layout.indptr, layout.indices, rows, parts, words)
         by_place[columns] = parts

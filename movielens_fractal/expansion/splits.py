@@ -39,9 +39,11 @@ class Rows(NamedTuple):
 
     def select(self, kept: NDArray[np.bool_]) -> "Rows":
         """Returns the same users with only some of the interactions."""
-        indptr = np.append(0, np.cumsum(kept))[self.indptr]
-        ratings, times = (None if x is None else x[kept] for x in (self.ratings, self.times))
-        return Rows(self.users, indptr, self.items[kept], ratings, times)
+        return self.take(np.append(0, np.cumsum(kept))[self.indptr], kept)
+
+    def take(self, indptr: Int64s, which: np.ndarray) -> "Rows":
+        ratings, times = (None if x is None else x[which] for x in (self.ratings, self.times))
+        return Rows(self.users, indptr, self.items[which], ratings, times)
 
 
 class Split:
@@ -185,7 +187,7 @@ class Split:
         """Returns the users and items of interactions, which are numbered by block, then rank."""
         blocks, entries, rows = np.empty((3, len(numbers)), np.int32)
         access.locate(self.layout, self.index, numbers, blocks, entries)
-        access.rows_of(self.layout, self.index, entries, blocks, rows)
+        access.rows_of(self.layout, self.index, entries, blocks, rows, np.empty_like(numbers))
         access.columns_of(self.layout, entries, blocks)
         i, j = np.divmod(blocks.astype(np.int64), self.n)
         return i * self.height + looked_up(self.layout.rows.line, rows), j * self.width + entries

@@ -1,6 +1,7 @@
 """Which one of a user's held-out events a next-item model is tested on."""
 
 import numpy as np
+from numpy.typing import NDArray
 
 from movielens_fractal.expansion.splits import Rows
 
@@ -18,6 +19,27 @@ def following(train: Rows, held: Rows, width: int, seed: int) -> Rows:
     That history is the one in the same block column. The event is later than all of the user's
     train events, and no copy of it is in anybody's train.
     """
+    return any_one(held.select(_of_last_history(train, held, width)), seed)
+
+
+def _of_last_history(train: Rows, held: Rows, width: int) -> NDArray[np.bool_]:
     columns, filled = np.full(len(train.users), -1), train.sizes > 0
     columns[filled] = train.items[train.indptr[1:][filled] - 1] // width
-    return any_one(held.select(held.items // width == np.repeat(columns, held.sizes)), seed)
+    return held.items // width == np.repeat(columns, held.sizes)
+
+
+def ending(train: Rows, held: Rows, width: int, seed: int) -> tuple[Rows, Rows]:
+    """Returns a target for every user who has a held-out event, and the train events up to it.
+
+    It is that of `following`. Where the paper's dropout took that, it is the user's latest.
+    """
+    assert train.times is not None
+    chosen, filled = _of_last_history(train, held, width), held.sizes > 0
+    lacking = filled & (held.select(chosen).sizes == 0)
+    chosen[held.indptr[1:][lacking] - 1] = True
+    target = any_one(held.select(chosen), seed)
+    if lacking.any():
+        ends = np.zeros(len(filled), np.int64)
+        ends[filled] = target.times
+        train = train.select(train.times <= np.repeat(ends, train.sizes))
+    return train, target

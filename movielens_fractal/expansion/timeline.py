@@ -14,7 +14,7 @@ from movielens_fractal.expansion.algorithm2_shuffle import Int32s
 from movielens_fractal.expansion.layout import Layout
 from movielens_fractal.expansion.listing import Int64s, Segments
 from movielens_fractal.foundations import parallel, randomness
-from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.compiler import allocating, inline, kernel
 from movielens_fractal.foundations.randomness import absorb
 
 _ROWS_AT_ONCE = 4096
@@ -42,7 +42,7 @@ class Timeline(NamedTuple):
         return found
 
 
-@kernel
+@allocating
 def _sort_rows(
     indptr: Int32s,
     indices: np.ndarray,
@@ -107,9 +107,11 @@ def _later(heap: Int64s, a: int, b: int) -> bool:
 
 
 @inline
-def _sink(heap: Int64s, size: int, at: int) -> None:
-    while (child := 2 * at + 1) < size:
-        child += child + 1 < size and _later(heap, child + 1, child)
+def _sink(heap: Int64s, size: int, top: int) -> None:
+    at = top
+    while 2 * at + 1 < size:
+        left = 2 * at + 1
+        child = left + 1 if left + 1 < size and _later(heap, left + 1, left) else left
         if not _later(heap, child, at):
             break
         for field in range(3):

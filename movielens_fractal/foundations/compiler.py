@@ -13,29 +13,43 @@ from numba import extending
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+# Numba counts references to arrays, which takes a third of its time to compile and a twentieth of
+# the time to run. Code that makes no array has no need of it.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 
 
 def kernel(function: Function) -> Function:
-    """For a function that Python calls."""
-    config: Any = numba.config
-    chosen = config.CACHE_DIR
-    folder = _cache_folder(chosen)
-    config.CACHE_DIR = folder  # Numba reads this as it decorates, and never again
-    try:
-        return cast(Function, numba.njit(cache=bool(folder), **_OPTIONS)(function))
-    finally:
-        config.CACHE_DIR = chosen
+    """For a function that Python calls, and that makes no array."""
+    return _cached(function, _OPTIONS)
+
+
+def allocating(function: Function) -> Function:
+    """Like `kernel`, for a function that makes arrays."""
+    return _cached(function, _OPTIONS | {"_nrt": True})
 
 
 def inner(function: Function) -> Function:
-    """For a function that only compiled code calls, which saves compiling a wrapper for Python."""
+    """For a function that compiled code calls. From Python it runs as it is written.
+
+    Numba compiles a function again with each caller above it, so chains of calls are kept short.
+    """
     return cast(Function, extending.register_jitable(**_OPTIONS)(function))
 
 
 def inline(function: Function) -> Function:
     """Like `inner`, for a small function in a loop that must be vectorized."""
     return cast(Function, extending.register_jitable(**_OPTIONS, forceinline=True)(function))
+
+
+def _cached(function: Function, options: dict[str, Any]) -> Function:
+    config: Any = numba.config
+    chosen = config.CACHE_DIR
+    folder = _cache_folder(chosen)
+    config.CACHE_DIR = folder  # Numba reads this as it decorates, and never again
+    try:
+        return cast(Function, numba.njit(cache=bool(folder), nogil=True, **options)(function))
+    finally:
+        config.CACHE_DIR = chosen
 
 
 @functools.cache

@@ -1,4 +1,4 @@
-"""Three processor instructions that Numba has no public names for. LLVM has them everywhere."""
+"""What LLVM offers on every processor, and Numba has no names for."""
 
 from typing import Any
 
@@ -47,3 +47,28 @@ def prefetch(_: Any, array: Any, index: Any) -> Any:
         builder.call(function, [address, read, keep_close, is_data])
 
     return types.void(array, types.int64), generate
+
+
+@intrinsic
+def interleave(_: Any) -> Any:
+    """As the last statement of a vectorized loop, has it work on four vectors at a time.
+
+    A hash is one long chain of steps that each wait for the last, and a core cannot look far
+    enough ahead to find the next chain by itself. This nearly doubles the speed of such a loop.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        module = builder.module
+        hint = module.add_metadata(["llvm.loop.interleave.count", ir.IntType(32)(4)])
+        loop = ir.MDValue(module, [], name=str(len(module.metadata)))
+        loop.operands = loop, hint  # LLVM knows a loop by a node that starts with itself
+
+        def jump_back(target: Any) -> Any:  # the hint goes on the next jump that Numba writes
+            del builder.branch
+            jump = builder.branch(target)
+            jump.set_metadata("llvm.loop", loop)
+            return jump
+
+        builder.branch = jump_back
+
+    return types.void(), generate

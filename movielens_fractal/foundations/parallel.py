@@ -4,6 +4,7 @@ import collections
 import concurrent.futures
 import itertools
 import os
+import sys
 from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
@@ -27,7 +28,7 @@ def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> It
     if len(head := list(itertools.islice(tasks, 2))) < 2:
         yield from map(function, head)
         return
-    workers = cores()
+    workers, exiting = cores(), sys.is_finalizing  # a held iterator outlives the globals
     pending: collections.deque[concurrent.futures.Future[Result]] = collections.deque()
     pool = concurrent.futures.ThreadPoolExecutor(workers)
     try:
@@ -38,7 +39,8 @@ def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> It
         while pending:
             yield pending.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        if not exiting():  # by then its threads have ended
+            pool.shutdown(cancel_futures=True)
 
 
 def each(function: Callable[[Task], object], tasks: Iterable[Task]) -> None:

@@ -10,6 +10,7 @@ which lets LLVM put sixteen numbers in a vector register.
 import enum
 
 import numpy as np
+from numpy import int32 as i32
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
@@ -73,12 +74,15 @@ def derive_key(seed: int, *parts: int) -> int:
 
 
 @kernel
-def hashes(key: int, counters: NDArray[np.int64]) -> NDArray[np.int64]:
+def _hash_all(key: int, counters: NDArray[np.int64]) -> None:
+    for t in range(len(counters)):
+        counters[t] = absorb(absorb(key, counters[t] >> 32), counters[t])
+
+
+def hashes(key: Integer, counters: NDArray[np.int64]) -> NDArray[np.int64]:
     """Returns a 32-bit hash for each 64-bit counter."""
-    out = np.empty(counters.size, np.int64)
-    for t, counter in enumerate(counters):
-        out[t] = absorb(absorb(key, counter >> 32), counter)
-    return out
+    _hash_all(int(key), found := counters.astype(np.int64))
+    return found
 
 
 def choices(key: int, counters: NDArray[np.int64], bounds: int | NDArray) -> NDArray[np.int64]:
@@ -108,7 +112,7 @@ def flip(high: Integer, low: Integer, size: Integer, bits: int, key: Integer, in
     """Moves a cell within its row of the grid. The last row, which is short, stays as it is."""
     h = _round_hash(high, key, index)
     flips = u32(u32(h ^ (h >> u32(16))) & u32((1 << bits) - 1))
-    return u32(u32(low) ^ flips) if u32(high) < u32(size >> bits) else u32(low)
+    return u32(u32(low) ^ flips) if i32(high) < i32(size >> bits) else u32(low)
 
 
 @inline
@@ -116,7 +120,7 @@ def rotate(
     high: Integer, low: Integer, size: Integer, bits: int, key: Integer, index: int, undo: bool
 ) -> u32:
     """Moves a cell within its column, which is one taller where it reaches the last row."""
-    height = u32(u32(size >> bits) + u32(u32(low) < u32(size & ((1 << bits) - 1))))
+    height = u32(u32(size >> bits) + u32(i32(low) < i32(size & ((1 << bits) - 1))))
     step = u32(u32(u32(_round_hash(low, key, index) >> u32(16)) * height) >> u32(16))
     moved = u32(u32(high) + (u32(height - step) if undo else step))
     return min(moved, u32(moved - height))  # the difference wraps around unless it is the answer
@@ -143,12 +147,13 @@ def permute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
     ever leaves the range, so there is no cycle walking, no division and no branch.
     """
     high, low = halves(x, bits)
-    high, low = _rounds(high, low, size, bits, key)
+    high, low = permute_halves(high, low, size, bits, key)
     return whole(high, low, bits)
 
 
 @inline
-def _rounds(high: u32, low: u32, size: Integer, bits: int, key: Integer) -> tuple[u32, u32]:
+def permute_halves(high: u32, low: u32, size: Integer, bits: int, key: Integer) -> tuple[u32, u32]:
+    """`permute` of a row and a column, for a range of up to `MAX_RANGE`."""
     low = flip(high, low, size, bits, key, 0)
     high = rotate(high, low, size, bits, key, 1, False)
     low = flip(high, low, size, bits, key, 2)
@@ -166,17 +171,12 @@ def unpermute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
     return whole(high, low, bits)
 
 
-@inline
-def permute_long(x: Integer, size: Integer, bits: int, key: Integer) -> np.int64:
-    """`permute` for a range of up to `MAX_RANGE`."""
-    high, low = _rounds(u32(x >> (bits & 63)), u32(x & ((1 << bits) - 1)), size, bits, key)
-    return np.int64(high) << (bits & 63) | np.int64(low)
-
-
 @kernel
 def _permute_all(numbers: NDArray[np.int64], size: int, bits: int, key: int) -> None:
     for t in range(len(numbers)):
-        numbers[t] = permute_long(numbers[t], size, bits, key)
+        high, low = u32(numbers[t] >> (bits & 63)), u32(numbers[t] & ((1 << bits) - 1))
+        high, low = permute_halves(high, low, size, bits, key)
+        numbers[t] = np.int64(high) << (bits & 63) | np.int64(low)
 
 
 def permuted(key: int, size: int, numbers: NDArray[np.int64]) -> NDArray[np.int64]:

@@ -5,13 +5,14 @@ from typing import Any
 
 from movielens_fractal.errors import check_choice
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.output import hstu, mlperf, parquet, shards
+from movielens_fractal.output import hstu, mlperf, parquet, sasrec, shards
 from movielens_fractal.output.job import Job
 
 _FORMATS: dict[str, Callable[..., Job]] = {
     "tfds": shards.job,
     "mlperf": mlperf.job,
     "hstu": hstu.job,
+    "sasrec": sasrec.job,
     "parquet": parquet.job,
 }
 
@@ -19,3 +20,8 @@ _FORMATS: dict[str, Callable[..., Job]] = {
 def job(plan: Plan, name: str, options: dict[str, Any]) -> Job:
     check_choice("format", name, _FORMATS)
     return _FORMATS[name](plan, **options)
+
+
+def export(plan: Plan, name: str) -> Job:
+    """Returns the job of a new export."""
+    return job(plan, name, {"layout": hstu.LAYOUT} if name == "hstu" else {})

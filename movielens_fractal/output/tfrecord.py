@@ -8,7 +8,7 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
-from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.compiler import allocating, inline, inner
 from movielens_fractal.foundations.randomness import Integer
 
 Bytes = NDArray[np.uint8]
@@ -36,7 +36,7 @@ def _crc_tables() -> NDArray[np.uint32]:
 _CRC = _crc_tables()
 
 
-@kernel
+@inner
 def _masked_crc(data: Bytes) -> int:
     crc, whole = u32(0xFFFFFFFF), len(data) // 8 * 8
     for word in data[:whole].view(np.uint64):
@@ -80,7 +80,7 @@ def _put_varint(out: Bytes, at: int, value: Integer) -> int:
     return at + 1
 
 
-@kernel
+@inner
 def _put_field(out: Bytes, at: int, tag: int, size: int) -> int:
     out[at] = tag
     return _put_varint(out, at + 1, size)
@@ -93,7 +93,7 @@ def _put_fixed(out: Bytes, at: int, value: Integer, width: int) -> int:
     return at + width
 
 
-@kernel
+@inner
 def _nested_sizes(name: Bytes, payload: int) -> tuple[int, int, int]:
     """Returns the sizes of a packed list, of its Feature, and of its entry in the feature map."""
     values = _field_size(payload) if payload else 0
@@ -101,7 +101,7 @@ def _nested_sizes(name: Bytes, payload: int) -> tuple[int, int, int]:
     return values, feature, _field_size(len(name)) + _field_size(feature)
 
 
-@kernel
+@inner
 def _open_feature(out: Bytes, at: int, name: Bytes, kind: int, payload: int) -> int:
     """Writes all of a feature that comes before its values."""
     values, feature, entry = _nested_sizes(name, payload)
@@ -112,7 +112,7 @@ def _open_feature(out: Bytes, at: int, name: Bytes, kind: int, payload: int) -> 
     return _put_field(out, at, _FIRST, payload) if payload else at
 
 
-@kernel
+@allocating
 def serialize(
     first_user: int,
     indptr: Int64s,

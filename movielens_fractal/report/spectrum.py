@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.foundations import parallel, randomness
-from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.compiler import allocating
 from movielens_fractal.foundations.intrinsics import prefetch
 
 Vectors = NDArray[np.float32]
@@ -94,7 +94,7 @@ def _gram_times(
     return images[0], counts.sum(axis=0)
 
 
-@kernel
+@allocating
 def _multiply(
     indptr: np.ndarray, items: np.ndarray, stripe: int, left: Vectors, right: Vectors, back: bool
 ) -> None:

@@ -54,7 +54,9 @@ def generate(name: str, in_order: bool = False) -> Events:
     outline = OUTLINES[name]
     keys = [randomness.derive_key(0, randomness.Purpose.SYNTHETIC, part) for part in range(5)]
     degrees, weights = _scattered(outline.degrees, keys[0]), _scattered(outline.weights, keys[1])
-    items, times = _draw(degrees, np.cumsum(weights), outline.tastes, keys[2])
+    items, times = np.empty(degrees.sum(), np.int32), np.empty(degrees.sum(), np.int64)
+    urn = np.repeat(np.arange(len(weights), dtype=np.int32), weights)
+    _draw(degrees, urn, outline.tastes, keys[2], np.full(len(weights), -1), items, times)
     users = np.repeat(np.arange(len(degrees), dtype=np.int32), degrees)
     stars = ((np.searchsorted(_STARS, np.arange(100), side="right") + 1) / 2).astype(np.float32)
     ratings = stars[randomness.choices(keys[3], np.arange(len(items)), 100)]
@@ -94,23 +96,25 @@ def _scattered(curve: Curve, key: int) -> NDArray[np.int64]:
 
 @kernel
 def _draw(
-    degrees: NDArray[np.int64], cumulative: NDArray[np.int64], tastes: int, key: int
-) -> tuple[NDArray[np.int32], NDArray[np.int64]]:
+    degrees: NDArray[np.int64],
+    urn: NDArray[np.int32],
+    tastes: int,
+    key: int,
+    last_user: NDArray[np.int64],
+    items: NDArray[np.int32],
+    times: NDArray[np.int64],
+) -> None:
     """Draws each user's distinct items, half of the time from a favourite range of items."""
-    total = cumulative[-1]
-    urn = np.searchsorted(cumulative, np.arange(total), side="right").astype(np.int32)
-    items, times = np.empty(degrees.sum(), np.int32), np.empty(degrees.sum(), np.int64)
-    last_user = np.full(len(cumulative), -1)
-    at = 0
+    total, at = len(urn), 0
     for user, degree in enumerate(degrees):
-        user_key = absorb(key, user)
+        user_key = np.int64(absorb(key, user))
         ties = 1  # ratings at the last timestamp: geometric, with mean 1.5
         while ties < 10 and below(absorb(user_key, -2 - ties), 3) == 0:
             ties += 1
         attempt = 0
         for t in range(degree):
             item = user + t * len(degrees)  # so that every item is rated
-            item = item if item < len(cumulative) else -1
+            item = item if item < len(last_user) else -1
             while item < 0 or last_user[item] == user:
                 coin, draw = absorb(user_key, attempt), absorb(user_key, attempt + 1)
                 attempt += 2
@@ -122,4 +126,3 @@ def _draw(
             last_user[item] = user
             items[at], times[at] = item, 1_000_000_000 + 3_600 * user + 60 * min(t, degree - ties)
             at += 1
-    return items, times

@@ -16,7 +16,7 @@ class Locator:
         self._index = index = split.index
         self._live = None if len(index.live) == split.m * split.n else table(index.live)
         self._offsets, self._guide = table(index.offsets), table(index.guide)
-        self._row_words = table(index.row_words)
+        self._cell_words, self._row_words = table(index.cell_words), table(index.row_words)
         self._filled = table(index.filled) if len(index.filled) else None
 
     def ranks(self, numbers: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
@@ -36,12 +36,20 @@ class Locator:
 
     def rows(self, entries: tf.Tensor) -> tf.Tensor:
         """Returns the place of each entry's row."""
-        word = take(self._row_words, right_shift(entries, 5))
-        up_to_entry = left_shift(u32(word), ~entries & 31)
-        rows = u32(right_shift(word, 32)) + u32(tf.raw_ops.PopulationCount(x=up_to_entry)) - 1
+        later = ~entries
+        cell, own = _last_mark(
+            take(self._cell_words, right_shift(entries, 10)), right_shift(later, 5) & 31
+        )
+        rows, _ = _last_mark(take(self._row_words, cell), (later & 31) * right_shift(own, 31))
         return rows if self._filled is None else u32(take(self._filled, rows))
 
     def columns(self, entries: tf.Tensor) -> tf.Tensor:
         """Returns the place of each entry's column."""
         coordinates = self._coordinates
         return coordinates.columns.places(u32(take(coordinates.indices, entries)))
+
+
+def _last_mark(word: tf.Tensor, later: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    """Returns the number of a word's last mark, without its `later` top bits; and the others."""
+    bits = left_shift(u32(word), later)
+    return u32(right_shift(word, 32)) + u32(tf.raw_ops.PopulationCount(x=bits)) - 1, bits
