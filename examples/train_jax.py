@@ -1,33 +1,166 @@
-"""Matrix factorization in JAX, fed through the array interface. TensorFlow is not loaded."""
+"""Trains NeuMF in JAX on the NumPy batches, and compares it with the most popular items.
 
-import sys
+python examples/train_jax.py                                    # under a minute on two cores
+python examples/train_jax.py 16x32 --mlperf --pod --checkpoints gs://BUCKET/ncf   # on each host
+
+The users are in two halves, by the source history that their test item comes from. Choose
+settings on the validation half, which is shown after each epoch, and report the test half.
+"""
+
+import argparse
+import contextlib
+import time
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
 
 import jax
+import neumf
 import numpy as np
+import orbax.checkpoint as ocp
+import tqdm
+from etils import epath
+from jax.experimental import multihost_utils
+from jax.sharding import Mesh, NamedSharding
 
 import movielens_fractal as mf
 
-BATCH_SIZE, LEARNING_RATE = 8192, 1000.0
+MLPERF = {"factors": 64, "layers": [256, 256, 128, 64], "batch_size": 65536}
+EVAL_USERS_PER_DEVICE = 64
+HALVES = ("validation", "test")
 
 
-def loss(tables: list[jax.Array], *batch: jax.Array) -> jax.Array:
-    (users, items), (user, item, other, is_negative) = tables, batch
-    margin = (users[user] * (items[item] - items[other])).sum(-1)
-    return -(is_negative * jax.nn.log_sigmoid(margin)).mean()
+def parse_flags() -> argparse.Namespace:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("config", nargs="?", default="4x16_small")
+    parser.add_argument("--mlperf", action="store_true", help=f"default to {MLPERF}")
+    parser.add_argument("--epochs", type=float, default=3)
+    parser.add_argument("--minutes", type=float, default=np.inf, help="stop early")
+    parser.add_argument("--factors", type=int, default=32)
+    parser.add_argument("--layers", type=int, nargs="+", default=[16, 16, 8])
+    parser.add_argument("--batch-size", type=int, default=8192)
+    parser.add_argument("--table-rate", type=float, default=0.1)
+    parser.add_argument("--head-rate", type=float, default=0.001)
+    parser.add_argument("--eval-users", type=int, default=20_000, help="at most about this many")
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--checkpoints", metavar="DIR", help="save here, and resume from here")
+    parser.add_argument("--save-every", type=int, default=10_000, metavar="STEPS")
+    parser.add_argument("--pod", action="store_true", help="find the other hosts of a TPU slice")
+    parser.add_argument("--cluster", nargs=3, metavar=("ADDRESS", "HOSTS", "HOST"), help="or say")
+    if parser.parse_args().mlperf:
+        parser.set_defaults(**MLPERF)
+    return parser.parse_args()
 
 
-@jax.jit
-def update(tables: list[jax.Array], *batch: jax.Array) -> tuple[list[jax.Array], jax.Array]:
-    value, gradients = jax.value_and_grad(loss)(tables, *batch)
-    return jax.tree.map(lambda x, slope: x - LEARNING_RATE * slope, tables, gradients), value
+def say(text: str) -> None:
+    if jax.process_index() == 0:
+        tqdm.tqdm.write(text)
 
 
-data, rng = mf.expand(sys.argv[1] if len(sys.argv) > 1 else "demo"), np.random.default_rng(0)
-tables = [rng.normal(0, 0.1, (size, 16)) for size in (data.num_users, data.num_items)]
-for step in range(301):
-    user, item = data.interactions(rng.integers(data.num_interactions(), size=BATCH_SIZE))
-    other = rng.integers(data.num_items, size=BATCH_SIZE)
-    # A mask keeps the shapes static, so `update` is compiled once.
-    tables, value = update(tables, user, item, other, ~data.contains(user, other))
-    if step % 100 == 0:
-        print(f"step {step}: loss {value:.3f}")
+def on_devices(mesh: Mesh, arrays: Any) -> Any:
+    """Joins each host's slice of a batch into one array over all the devices."""
+    return jax.make_array_from_process_local_data(NamedSharding(mesh, neumf.SPLIT), arrays)
+
+
+def on_this_host(array: jax.Array) -> np.ndarray:
+    shards = sorted(array.addressable_shards, key=lambda shard: shard.index[0].start or 0)
+    return np.concatenate([shard.data for shard in shards])
+
+
+def evaluate(data: mf.Expansion, batches: Iterable, score: Callable) -> dict[str, str]:
+    sums = np.zeros((len(HALVES), 3))
+    for ids, _, weight in batches:
+        found = mf.ncf.metrics(score(ids), ids["item_id"], k=10)
+        source_rows, _ = data.origins(ids["user_id"][:, -1], ids["item_id"][:, -1])
+        weighted = np.column_stack([*found, np.ones(len(weight))]) * weight[:, -1:]
+        np.add.at(sums, source_rows % len(HALVES), weighted)
+    sums = multihost_utils.process_allgather(sums).sum(axis=0)
+    return {
+        half: f"{half} HR@10 {hits / users:.4f}  NDCG@10 {gain / users:.4f}"
+        for half, (hits, gain, users) in zip(HALVES, sums, strict=True)
+    }
+
+
+class Stopwatch:
+    """Adds up the time that passes inside its blocks."""
+
+    seconds = 0.0
+
+    @contextlib.contextmanager
+    def running(self) -> Iterator[None]:
+        start = time.perf_counter()
+        yield
+        self.seconds += time.perf_counter() - start
+
+
+def main() -> None:
+    flags = parse_flags()
+    if flags.cluster:
+        jax.distributed.initialize(flags.cluster[0], *map(int, flags.cluster[1:]))
+    elif flags.pod:
+        jax.distributed.initialize()
+    # In the order of the hosts, which is that of their slices of a batch.
+    mesh = Mesh(sorted(jax.devices(), key=lambda device: device.process_index), (neumf.AXIS,))
+    shard = jax.process_index(), jax.process_count()
+
+    data = mf.expand(flags.config)
+    training = mf.ncf.train_batches(data, flags.batch_size, 4, flags.seed, None, shard)
+    users = EVAL_USERS_PER_DEVICE * mesh.size
+    evaluation = mf.ncf.eval_batches(data, users, shard=shard)
+    evaluation = evaluation[:: 1 + len(evaluation) * users // flags.eval_users]
+    counts = data.item_counts()
+    popular = evaluate(data, evaluation, lambda ids: counts[ids["item_id"]])
+    say(f"{data}\nmost popular: {popular['validation']}")
+
+    head = neumf.Head(flags.factors, tuple(flags.layers))
+    model = neumf.NeuMF(mesh, head, flags.table_rate, flags.head_rate)
+    state = model.init({"user_id": data.num_users, "item_id": data.num_items}, flags.seed)
+    step, manager = 0, None
+    if flags.checkpoints:
+        options = ocp.CheckpointManagerOptions(max_to_keep=2)
+        manager = ocp.CheckpointManager(epath.Path(flags.checkpoints).resolve(), options=options)
+        if step := manager.latest_step() or 0:  # the step is all the state that the batches have
+            shapes = jax.tree.map(ocp.utils.to_shape_dtype_struct, state)
+            del state
+            state = manager.restore(step, args=ocp.args.StandardRestore(shapes))
+    say(f"starting at step {step:,} on {mesh.size} device(s) of {jax.process_count()} host(s)")
+
+    def measured() -> dict[str, str]:
+        return evaluate(
+            data, evaluation, lambda ids: on_this_host(model.score(state, on_devices(mesh, ids)))
+        )
+
+    epoch = -(-5 * data.num_interactions() // flags.batch_size)
+    first, last, batches = step, round(flags.epochs * epoch), iter(training[step:])
+    training[step]  # the first batch of a new installation waits for the compiler
+    busy, waiting = Stopwatch(), Stopwatch()
+    bar = tqdm.tqdm(initial=step, total=last, unit=" steps", mininterval=1, disable=shard[0] > 0)
+    while step < last:
+        count = min(100, last - step, *(n - step % n for n in (epoch, flags.save_every)))
+        with busy.running():
+            for _ in range(count):
+                with waiting.running():
+                    batch = next(batches)
+                state, loss = model.train(state, *on_devices(mesh, batch))
+            bar.set_postfix(loss=f"{loss:.4f}", refresh=False)  # this waits for the devices
+        bar.update(count)
+        step += count
+        if multihost_utils.broadcast_one_to_all(busy.seconds > 60 * flags.minutes):
+            last = step
+        if manager and (step % flags.save_every == 0 or step == last):
+            manager.save(step, args=ocp.args.StandardSave(state))
+        if step % epoch == 0 or step == last:
+            say(f"epoch {step / epoch:.3g}: {measured()['validation']}")
+    bar.close()
+    if manager:
+        manager.close()
+    if step > first:
+        rate = (step - first) * flags.batch_size / busy.seconds
+        share = waiting.seconds / busy.seconds
+        say(f"{rate:,.0f} rows/s for {busy.seconds:.0f} s, {share:.1%} of it waiting for input")
+    say(f"most popular: {popular['test']}\nNeuMF:        {measured()['test']}")
+
+
+if __name__ == "__main__":
+    main()

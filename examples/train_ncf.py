@@ -1,7 +1,10 @@
-"""Trains NeuMF on the stream, and compares it with recommending the most popular items.
+"""Trains NeuMF in Keras on the tf.data stream, and compares it with the most popular items.
 
 python examples/train_ncf.py                                   # under a minute on two cores
-python examples/train_ncf.py 16x32 --mlperf --strategy tpu --checkpoints gs://BUCKET/ncf
+python examples/train_ncf.py 4x16 --mlperf --strategy tpu --checkpoints gs://BUCKET/ncf
+
+This is for the smaller sizes: every replica holds whole tables, and Keras' optimizers update all
+their rows at each step. `train_jax.py` has neither limit.
 """
 
 import argparse

@@ -26,6 +26,7 @@ MAX_RANK = 1024  # singular triplets of the source, min(rows, cols)
 IN_MEMORY = "<in memory>"  # stands for a table or a matrix in JSON
 
 Columns = tuple[tuple[str, str | int | None], ...]
+LISTS: Columns = (("user", 0), ("items", 1))  # a user and all their items on each line
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,6 +47,7 @@ class Config:
         with_ratings: Whether each copy of an interaction carries its rating.
         columns: Which column of the source is which: roles in the file's order, as in
             "item,user,rating", or roles with names, as in {"user": "uid", "rating": None}.
+            "user,items" means a user and all their items on each line.
         min_rating: Rows with a lower rating are dropped.
         date_format: The `strptime` format of the source's dates, where it cannot be told.
         encoding: The source's text encoding, where it is not Unicode or Windows-1252.
@@ -54,6 +56,7 @@ class Config:
             keeps a source user whole or not at all, and `shuffle` leaves the items as they are.
         with_timestamps: Whether each copy of an interaction carries its time.
         drop_missing: Whether rows with no user, item or time are dropped, or refused.
+        quotes: Whether a " in a text file encloses a field, where that cannot be told.
     """
 
     rows: int | None = None
@@ -72,6 +75,7 @@ class Config:
     keep: str = "interactions"
     with_timestamps: bool = False
     drop_missing: bool = False
+    quotes: bool | None = None
 
     def __post_init__(self) -> None:
         check_choice("shuffle", self.shuffle, SHUFFLES)
@@ -79,6 +83,8 @@ class Config:
         for name in ("with_ratings", "with_timestamps", "drop_missing"):
             if not isinstance(value := getattr(self, name), bool):
                 raise Error(f"{name} must be True or False, got {value!r}")
+        if not isinstance(self.quotes, bool | None):
+            raise Error(f"quotes must be True, False or None, got {self.quotes!r}")
         if self.date_format is not None and "%" not in str(self.date_format):
             raise Error(f"date_format must be like '%d/%m/%Y %H:%M', got {self.date_format!r}")
         if self.encoding is not None:
@@ -119,8 +125,8 @@ class Config:
 FIELDS = tuple(field.name for field in dataclasses.fields(Config))
 # Recipe format 2 added these. At their defaults they are left out of JSON, and so out of recipes
 # and folder names, which stay as format 1 had them.
-FORMAT_2_FIELDS = ("keep", "with_timestamps", "drop_missing")
-READING_FIELDS = ("columns", "date_format", "encoding", "drop_missing")
+FORMAT_2_FIELDS = ("keep", "with_timestamps", "drop_missing", "quotes")
+READING_FIELDS = ("columns", "date_format", "encoding", "drop_missing", "quotes")
 
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:
@@ -219,6 +225,8 @@ def _checked_columns(columns: Any) -> Columns | None:
     """Returns (role, column) pairs, where a column is a name, a position, or None for absent."""
     if columns is None:
         return None
+    if isinstance(columns, str | Mapping | tuple) and columns in ("user,items", LISTS, dict(LISTS)):
+        return LISTS
     if isinstance(columns, str):
         words = [word.strip() for word in columns.split(",")]
         named = [word.partition("=") for word in words]

@@ -1,6 +1,5 @@
 """Runs the examples, and the code in the README and the docs, with `demo` for the large configs."""
 
-import importlib.util
 import os
 import pathlib
 import re
@@ -11,7 +10,6 @@ import pytest
 import tensorflow as tf
 
 from tests import support
-from tests.support import hit_rates
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -19,7 +17,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def blocks(page, language):
     found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-    return re.sub(r"\b(16x32|4x16)(_synthetic|_small)?\b", "demo", "\n".join(found))
+    return re.sub(r"\b(16x32|4x16)(_synthetic|_small|(_sequences))?\b", r"demo\3", "\n".join(found))
 
 
 def run(code, folder):
@@ -78,38 +76,3 @@ def test_the_keras_snippet_learns_nothing_from_a_weight_of_0(tmp_path):
     changed = (after(weight * (ids["user_id"].numpy() % 2)) != before).any(axis=1)
     assert changed[1::2].any()
     assert not changed[0::2].any()
-
-
-@pytest.mark.parametrize(("script", "module"), [("train_pytorch", "torch"), ("train_jax", "jax")])
-def test_other_frameworks_learn(script, module):
-    if not importlib.util.find_spec(module):
-        pytest.skip(f'{module} is not installed; it comes with the extra "examples"')
-    printed = support.run(ROOT / f"examples/{script}.py").stdout
-    first, *_, last = map(float, re.findall(r"loss (\S+)", printed))
-    assert last < 0.6 * first
-
-
-def test_neumf_beats_most_popular_on_real_data(archive, shared_data_dir):
-    support.command("info", "4x16_small", "--manual-dir", archive.parent)
-    popular, *_, last = hit_rates(support.run(ROOT / "examples/train_ncf.py").stdout)
-    assert last >= popular + 0.04
-
-
-def test_mirrored_training_resumes_where_it_stopped(tmp_path):
-    launcher = """
-import runpy, sys, tensorflow as tf
-cpu = tf.config.list_physical_devices("CPU")[0]
-tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 2)
-runpy.run_path(sys.argv.pop(1), run_name="__main__")
-"""
-
-    def train(*flags):
-        script = ROOT / "examples/train_ncf.py"
-        return support.run("-c", launcher, script, "demo", *flags).stdout
-
-    straight = train("--epochs=0.6")
-    mirrored = ("--strategy=mirrored", f"--checkpoints={tmp_path}")
-    train("--epochs=0.3", *mirrored)
-    resumed = train("--epochs=0.6", *mirrored)
-    assert re.search(r"starting at step [1-9]\d* on 2 replica", resumed)
-    assert hit_rates(resumed) == pytest.approx(hit_rates(straight), abs=0.002)

@@ -66,8 +66,8 @@ def test_heavy_imports_wait(script, absent):
 
 def test_compiled_code_is_cached_outside_the_package(tmp_path):
     """There it would outlive an uninstall, as a namespace package that hides the next install."""
-    script = "from movielens_fractal.foundations.randomness import hashes as f\n"
-    script += "import numpy; f(1, numpy.arange(2)); print(len(f.stats.cache_hits))"
+    script = "from movielens_fractal.foundations.randomness import hashes, _hash_all as f\n"
+    script += "import numpy; hashes(1, numpy.arange(2)); print(len(f.stats.cache_hits))"
     environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
     assert [support.run("-c", script, env=environment).stdout for _ in range(2)] == ["0\n", "1\n"]
     assert list(tmp_path.glob("movielens_fractal/*/*/*.nbi"))

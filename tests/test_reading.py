@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import movielens_fractal as mf
-from movielens_fractal.source import containers, values
+from movielens_fractal.reading import limits
 from tests import reference, support
 
 TABLE = support.ratings(12, 10, 0.6)
@@ -242,7 +242,7 @@ REFUSED = {
     "line 5: a quote opens and does not close": with_line_5('1,"2,3,1500000000'),
     "line 5: a NUL byte": with_line_5("1,\0,3,1500000000"),
     "line 5: longer than the limit": with_line_5("1" * 200_000),
-    "line 5: the header appears again": with_line_5(HEADER),
+    "line 5: the header appears again": with_line_5("movieId,userId,rating,timestamp"),
     "the file looks cut off": CLEAN[:-14],
     "is short and no line end follows it": CLEAN[:-4],
     "ratings.csv is cut off or damaged": FORMS["gzip"][:-20],
@@ -333,10 +333,10 @@ def test_a_folder_with_brackets_in_its_name(clean, tmp_path):
 
 
 def test_limits(tmp_path, monkeypatch):
-    monkeypatch.setattr(values, "MAX_ROWS", 10)
+    monkeypatch.setattr(limits, "MAX_ROWS", 10)
     with pytest.raises(mf.Error, match="rows, over the limit of 10"):
         source_of(CLEAN + "\n\n\n", tmp_path)
-    monkeypatch.setattr(containers, "MAX_BYTES", 10_000)
+    monkeypatch.setattr(limits, "MAX_BYTES", 10_000)
     with pytest.raises(mf.Error, match="over the limit of 10,000 bytes, unpacked"):
         source_of(gzip.compress(CLEAN.encode() * 100), tmp_path)
 

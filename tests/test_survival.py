@@ -13,7 +13,7 @@ import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
 from movielens_fractal.expansion import algorithm3_reduction
-from movielens_fractal.source import read
+from movielens_fractal.reading import read
 from tests import support
 from tests.support import command, files
 
@@ -155,7 +155,7 @@ def test_two_processes_build_at_once(whole, tmp_path):
 
 def test_a_second_expand_reads_no_file_and_runs_no_svd(tiny_csv, tmp_path, monkeypatch):
     first = mf.expand("3x4", source=tiny_csv, data_dir=tmp_path)
-    monkeypatch.delattr(read, "from_bytes")
+    monkeypatch.delattr(read, "from_path")
     monkeypatch.delattr(algorithm3_reduction, "leading_triplets")
     renamed = shutil.copy(tiny_csv, tmp_path / "renamed.csv")
     assert support.lists(mf.expand("3x4", source=renamed, data_dir=tmp_path)) == support.lists(
@@ -189,7 +189,8 @@ def test_a_damaged_cache_is_noticed_and_rebuilt(tiny_csv, tmp_path, caplog, dama
     expected = lists()
     entries = {path: path.read_bytes() for path in tmp_path.rglob("*.npz")}
     assert len(entries) == 5
-    for (path, content), other in zip(entries.items(), reversed(entries.values()), strict=True):
+    first, *others = entries.values()
+    for (path, content), other in zip(entries.items(), [*others, first], strict=True):
         path.write_bytes(damage(content, other))
     assert lists() == expected
     assert caplog.text.count("is damaged and will be rebuilt") == 5

@@ -5,6 +5,7 @@ That deletes earlier data first, and its finished shards after a failure.
 
 import functools
 import json
+import logging
 import math
 import os
 from collections.abc import Mapping
@@ -20,7 +21,10 @@ from movielens_fractal.expansion import plan
 from movielens_fractal.foundations import presets, storage, tfds_internals
 from movielens_fractal.output import beam, publish, shards, staging
 from movielens_fractal.output.job import Job
-from movielens_fractal.source.prepare import Workspace
+from movielens_fractal.source import prepare as sources
+from movielens_fractal.source.prepare import BUILT_IN, Workspace
+
+_log = logging.getLogger(__name__)
 
 
 def prepare(
@@ -33,7 +37,7 @@ def prepare(
 ) -> None:
     """Builds the data, or continues a build that was cut off."""
     file_format = getattr(file_format, "value", file_format)
-    if _is_wanted(builder, settings):
+    if not (reused := not _is_wanted(builder, settings)):
         workspace = Workspace.at(builder.data_dir_root, settings.manual_dir, download_dir)
         opened = plan.from_config(config, workspace)
         if description.folder_name(config, builder.data_dir_root) != builder.builder_config.name:
@@ -43,9 +47,30 @@ def prepare(
         if getattr(permissions, "mode", None) and storage.is_local(builder.data_dir):
             os.chmod(builder.data_dir, permissions.mode)
     description.reload(builder.info, builder.data_dir)
+    if reused:
+        _check_reading(builder, config)
     if file_format and file_format != (found := builder.info.file_format.value):
         raise Error(
             f"{builder.data_dir} holds a {found} build; overwrite it, or use another data_dir"
+        )
+
+
+def _check_reading(builder: Any, config: Config) -> None:
+    """A build is found by its file's bytes, which an earlier release may have read otherwise."""
+    if isinstance(config.source, str) and config.source in BUILT_IN:
+        return
+    try:
+        source = sources.prepare(config, Workspace.at(builder.data_dir_root))
+        sources.announce(source, config)
+        same, cause = source.digest == builder.info.metadata["recipe"]["source_digest"], ""
+    except Error as error:
+        same, cause = False, f" Today it is refused: {error}"
+    if not same:
+        _log.warning(
+            "%s was built from another reading of its source, which may be a misreading. "
+            "`movielens-fractal build --overwrite` replaces it.%s",
+            builder.data_dir,
+            cause,
         )
 
 

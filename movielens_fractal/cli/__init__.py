@@ -112,6 +112,7 @@ def _reading_flags(group: argparse._ActionsContainer) -> None:
     _flag(group, "date_format", "FORMAT", "as in '%%d/%%m/%%Y'")
     _flag(group, "encoding", "NAME", "as in cp1251")
     _flag(group, "drop_missing", None, "drop rows with no user, item or time", action="store_true")
+    _flag(group, "quotes", "true|false", 'whether a " encloses a field', type=boolean)
 
 
 def _expansion_flags(group: argparse._ActionsContainer) -> None:
@@ -126,6 +127,10 @@ def _expansion_flags(group: argparse._ActionsContainer) -> None:
     _flag(group, "with_timestamps", None, "carry each time to its copies", action="store_true")
     _flag(group, "min_rating", "X", "drop source rows with a lower rating", type=float)
     _flag(group, "reduced", "NAME|PATH", "a source to use in place of the reduced matrix")
+
+
+def boolean(text: str) -> bool:
+    return bool(("false", "true").index(text.lower()))
 
 
 def rate(text: str) -> float | None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from movielens_fractal.config import IN_MEMORY, Config, check_blocks, override
+from movielens_fractal.config import IN_MEMORY, READING_FIELDS, Config, check_blocks, override
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion import algorithm3_reduction, groups, rates
 from movielens_fractal.expansion.algorithm2_dropout import Dropout
@@ -21,7 +21,7 @@ from movielens_fractal.expansion.timeline import Timeline
 from movielens_fractal.expansion.windows import Windows
 from movielens_fractal.foundations import cache, progress, randomness, storage
 from movielens_fractal.foundations.randomness import Purpose
-from movielens_fractal.source import prepare
+from movielens_fractal.source import prepare, reread
 from movielens_fractal.source.split import Source
 
 MAX_INTERACTIONS = 2**43  # leaves room for seven negatives each in `randomness.MAX_RANGE`
@@ -124,6 +124,7 @@ def _arranged(
 def from_config(config: Config, workspace: prepare.Workspace) -> Plan:
     """Prepares the source, reduces it and works out the keep rates."""
     source = prepare.prepare(config, workspace)
+    prepare.announce(source, config)
     if config.with_ratings:
         check_ratings(source)
     steps = _steps(config, source, workspace)
@@ -163,21 +164,19 @@ def from_recipe(
     config, source = recipe.config, None
     if not changes:
         source = _recalled(recipe, workspace)
-    elif fixed := changes.keys() - {"source", "columns", "date_format", "encoding"}:
+    elif fixed := changes.keys() - {"source", *READING_FIELDS}:
         raise Error(f"a recipe fixes {', '.join(sorted(fixed))}; start from a config to change it")
     else:
         config = _anchored(override(config, changes))
-    source = source or prepare.prepare(config, workspace)
-    if source.digest != recipe.source_digest:
-        raise Error(
-            f"the source is not the one that the recipe was made from: its digest is "
-            f"{source.digest[:12]}, not {recipe.source_digest[:12]}. Pass the original as source=."
-        )
+    source = source or reread.as_recorded(config, recipe.source_digest, recipe.reading, workspace)
+    prepare.announce(source, config)
     if source.times_digest != recipe.times_digest:
         raise Error(
             "the source has the interactions that the recipe was made from, but other timestamps. "
             "Pass the original as source=."
         )
+    # How the source is read now decides nothing, and must not change the recipe's format.
+    config = override(config, {x: getattr(recipe.config, x) for x in ("drop_missing", "quotes")})
     return Plan(dataclasses.replace(recipe, config=config), source, workspace)
 
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from movielens_fractal.config import FORMAT_2_FIELDS, Config, to_json
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.rates import STEPS
-from movielens_fractal.source.events import Reading
+from movielens_fractal.reading.events import Reading
 
 # A change to the interactions that a recipe gives needs a new format, and a new version of the
 # builder, with the code kept for the older ones. A recipe is written in the lowest that holds it.

@@ -7,7 +7,7 @@ import pathlib
 import shutil
 import tempfile
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 
 import filelock
 import tqdm
@@ -84,12 +84,17 @@ def size(path: epath.Path) -> int:
     return os.path.getsize(path) if is_local(path) else path.stat().length
 
 
+def listed(folder: epath.Path) -> Iterable[epath.Path]:
+    """Returns what a folder holds, if it can be read. `glob` would misread a [ in its name."""
+    return folder.iterdir() if not is_local(folder) or os.access(folder, os.R_OK) else ()
+
+
 def within(folder: epath.Path) -> Iterator[epath.Path]:
-    """Yields what a folder and its subfolders hold. `glob` would misread a [ in their names."""
+    """Yields what a folder and its subfolders hold."""
     for path in folder.iterdir():
         yield path
-        if path.is_dir() and (not is_local(path) or os.access(path, os.R_OK)):
-            yield from path.iterdir()
+        if path.is_dir():
+            yield from listed(path)
 
 
 def blocks(path: epath.Path) -> Iterator[bytes]:

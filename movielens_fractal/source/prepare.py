@@ -8,7 +8,6 @@ without the file.
 """
 
 import dataclasses
-import hashlib
 import logging
 import sys
 import textwrap
@@ -18,13 +17,14 @@ from etils import epath
 from movielens_fractal.config import IN_MEMORY, READING_FIELDS, Config, matrix_digest, to_json
 from movielens_fractal.errors import Error, suggestion
 from movielens_fractal.foundations import cache, progress, storage
-from movielens_fractal.source import containers, download, releases, split, synthetic, units
-from movielens_fractal.source.events import Events, Reading
+from movielens_fractal.reading import files, units
+from movielens_fractal.reading.events import Events, Reading
+from movielens_fractal.source import download, releases, split, synthetic
 
 _log = logging.getLogger(__name__)
 
 BUILT_IN = (*releases.RELEASES, *synthetic.OUTLINES)
-_READER = 2  # raise this when a file comes to be read otherwise, and it is read again
+_READER = 3  # raise this when a file comes to be read otherwise, and it is read again
 
 
 @dataclasses.dataclass(frozen=True)
@@ -52,23 +52,24 @@ class Workspace:
 def prepare(config: Config, workspace: Workspace) -> split.Source:
     """Returns the source of a config."""
     if not isinstance(config.source, str):
-        from movielens_fractal.source import read
+        from movielens_fractal.reading import read
 
         with progress.waiting("Reading the table"):
-            return _store(read.from_memory(config.source, config), read.TABLE, config, workspace)
+            return _store(read.from_memory(config.source, config), "the table", config, workspace)
 
-    name = _input_name(fingerprint(config.source), config)
+    name = _input_name(content := fingerprint(config.source), config)
     if source := _recall(name, config, workspace):
         return source
     with workspace.cache.lock(name):
         if source := _recall(name, config, workspace):
             return source
-        events, content = _read(config, workspace)
+        events = _read(config, workspace)
+        if fingerprint(config.source) != content:
+            raise Error(f"{config.source} changed while it was read; try again once it is whole")
         with progress.waiting(f"Splitting {config.source}"):
             source = _store(events, config.source, config, workspace)
         entry = [source.digest, source.times_digest, source.reading.to_json()]
-        # Named by the bytes that were read, in case the file changed after it was first hashed.
-        workspace.cache.save(_input_name(content, config), {"entry": cache.pack(entry)})
+        workspace.cache.save(name, {"entry": cache.pack(entry)})
         return source
 
 
@@ -94,7 +95,7 @@ def fingerprint(source: str) -> str:
     if source in BUILT_IN:
         return source
     try:
-        return storage.sha256(_file(source))
+        return files.fingerprint(_file(source))
     except OSError as error:
         raise Error(f"cannot read {source}: {error.strerror or error}") from None
 
@@ -124,7 +125,7 @@ def _file(source: str) -> epath.Path:
         neighbours = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
         near = suggestion(source, BUILT_IN) or suggestion(path.name, neighbours)
         raise Error(f"source {source!r} is neither a file nor one of {', '.join(BUILT_IN)}.{near}")
-    return containers.locate(path)
+    return path
 
 
 def _input_name(content: str, config: Config) -> str:
@@ -139,34 +140,36 @@ def _recall(name: str, config: Config, workspace: Workspace) -> split.Source | N
     return recall(digest, times_digest, Reading(**reading), config.seed, workspace)
 
 
-def _read(config: Config, workspace: Workspace) -> tuple[Events, str]:
-    """Returns the rows of a named source or a file, and the fingerprint of what was read."""
-    from movielens_fractal.source import read  # Arrow is slow to import, and a warm start skips it
-
+def _read(config: Config, workspace: Workspace) -> Events:
     source = config.source
     if source in synthetic.OUTLINES:
         with progress.waiting(f"Generating {source}"):
-            return synthetic.generate(source, config.with_timestamps), source
+            return synthetic.generate(source, config.with_timestamps)
+    from movielens_fractal.reading import read  # Arrow is slow to import, and a warm start skips it
+
     if source in releases.RELEASES:
         path = download.fetch(source, workspace.folders)
         print(textwrap.fill(releases.terms(source), 100), file=sys.stderr)
     else:
         path = _file(source)
     with progress.waiting(f"Reading {path.name}"):
-        content = path.read_bytes()
-        events = read.from_bytes(content, str(path), config)
+        events = read.from_path(path, config)
     if source in releases.RELEASES:
         events.reading.notes.clear()  # a release's layout is known, so nothing was assumed
-        return events, source
-    return events, hashlib.sha256(content).hexdigest()
+    return events
+
+
+def announce(source: split.Source, config: Config) -> None:
+    """Logs what was guessed and dropped. A wrong guess must not hide behind the cache."""
+    label = config.source if isinstance(config.source, str) else "the table"
+    if label not in BUILT_IN:
+        dropped = [f"dropped {n:,} {why}" for why, n in source.reading.dropped.items() if n]
+        for note in (*source.reading.notes, *dropped):
+            _log.warning("%s: %s", label, note)
 
 
 def _store(events: Events, label: str, config: Config, workspace: Workspace) -> split.Source:
     stored = split.split(events, config, label)
-    if label not in BUILT_IN:
-        dropped = [f"dropped {n:,} {why}" for why, n in events.reading.dropped.items() if n]
-        for note in (*events.reading.notes, *dropped):
-            _log.warning("%s: %s", label, note)
     times = {}
     if "times" in stored:
         times["times"], events.reading.time_unit = units.whole(

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from movielens_fractal.config import Config
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import cache, randomness
-from movielens_fractal.source.events import Events, Reading
+from movielens_fractal.reading.events import Events, Reading
 
 SPLITS = ("train", "test")
 

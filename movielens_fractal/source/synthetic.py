@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import absorb, below
-from movielens_fractal.source.events import Events, Ids, Reading
+from movielens_fractal.reading.events import Events, Ids, Reading
 
 Curve = tuple[tuple[int, int], ...]  # (rank, value) points, joined by straight lines
 

@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-MAX_ROWS = 200_000_000  # ML-32M has 32 million
-
 
 class Ids(NamedTuple):
     """A column of ids. Row t names `names[codes[t]]`, and `names` is in ascending order."""

@@ -3,8 +3,7 @@
 import decimal
 import re
 import unicodedata
-from collections.abc import Callable
-from typing import NamedTuple, NoReturn
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -12,39 +11,11 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from movielens_fractal.errors import Error
-from movielens_fractal.source.events import MAX_ROWS, Ids
+from movielens_fractal.reading.events import Ids
+from movielens_fractal.reading.looks import MISSING
+from movielens_fractal.reading.table import Column
 
 DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
-_MISSING = r"(?i)^(|na|n/a|nan|null|none|<na>|\\N|#N/A|-|\?)$"
-
-
-class Column(NamedTuple):
-    """A column of cells, with a way to name the place of a row in a message."""
-
-    values: pa.ChunkedArray
-    where: Callable[[int], str]
-
-    def refuse(self, bad: NDArray[np.bool_], problem: str) -> NoReturn:
-        """Raises for the first bad row. `problem` may hold {} for its value."""
-        row = int(np.argmax(bad))
-        shown = repr(self.values[row].as_py())[:60]
-        raise Error(f"{self.where(row)}: {problem.replace('{}', shown)}")
-
-    def check(self, bad: NDArray[np.bool_], problem: str) -> None:
-        if bad.any():
-            self.refuse(bad, problem)
-
-    def refuse_text(self, text: str, problem: str) -> None:
-        """Raises if a cell of this dictionary-encoded column is `text`."""
-        if text and any(chunk.dictionary.index(text).as_py() >= 0 for chunk in self.values.chunks):
-            self.refuse(pc.equal(self.values.cast(pa.string()), text).to_numpy(), problem)
-
-
-def check_rows(count: int, label: str) -> None:
-    if count > MAX_ROWS:
-        raise Error(f"{label} has {count:,} rows, over the limit of {MAX_ROWS:,}")
-    if count < 1:
-        raise Error(f"{label} has no rows")
 
 
 def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> NDArray[np.bool_]:
@@ -59,8 +30,43 @@ def as_text(cells: pa.Array | pa.ChunkedArray, column: Column, role: str) -> pa.
         raise Error(f"{column.where(0)}: {cells.type} values cannot be a {role}") from None
 
 
-def _distinct(column: Column, role: str) -> tuple[NDArray[np.int32], pa.Array]:
-    """Returns a code for each row, and the value of each code."""
+class Coded(NamedTuple):
+    """Row t holds `distinct[codes[t]]`, and each distinct value is in some row."""
+
+    codes: NDArray[np.int32]
+    distinct: pa.Array
+
+    def select(self, kept: NDArray[np.bool_]) -> "Coded":
+        return self if kept.all() else _all_used(self.codes[kept], self.distinct)
+
+    def _texts(self) -> pa.Array:
+        return pc.utf8_trim_whitespace(self.distinct.cast(pa.large_string()).fill_null(""))
+
+    def _rows(self, which: NDArray[np.bool_]) -> NDArray[np.bool_]:
+        return which[self.codes] if which.any() else np.zeros(len(self.codes), bool)
+
+    def rows_among(self, plain_names: set[str]) -> NDArray[np.bool_]:
+        plain = pc.replace_substring_regex(pc.utf8_lower(self._texts()), r":.*|[^\pL\pN]", "")
+        return self._rows(np.asarray(pc.is_in(plain, pa.array(plain_names - {""}, plain.type))))
+
+    def missing(self) -> NDArray[np.bool_]:
+        """ "NA" is a missing id among numbers, and may be somebody's name among names."""
+        texts = self._texts()
+        absent = matches(texts, MISSING)
+        if not (absent | matches(texts, r"\d|^[A-Z_-]{10,}$")).all():
+            absent = matches(texts, r"^(|\\N)$")
+        return self._rows(absent)
+
+
+def missing(column: Column) -> NDArray[np.bool_]:
+    """Tells which cells of a column of times are empty."""
+    values = column.values
+    if pa.types.is_integer(values.type) or pa.types.is_temporal(values.type):
+        return np.asarray(pc.is_null(values))
+    return matches(as_text(values, column, "timestamp"), MISSING)
+
+
+def coded(column: Column, role: str) -> Coded:
     values = column.values
     if isinstance(values.type, pa.BaseExtensionType):  # such as a UUID
         spelt = [None if cell is None else str(cell) for cell in values.to_pylist()]
@@ -73,20 +79,26 @@ def _distinct(column: Column, role: str) -> tuple[NDArray[np.int32], pa.Array]:
     else:
         values = values.cast(pa.dictionary(pa.int32(), values.type.value_type))
         values = values.unify_dictionaries()
+    if not len(values):
+        return Coded(np.empty(0, np.int32), pa.array([], pa.string()))
     codes = np.concatenate([chunk.indices.to_numpy() for chunk in values.chunks])
-    distinct = values.chunks[-1].dictionary
-    used = np.bincount(codes, minlength=len(distinct)) > 0  # a pandas category may be unused
-    if not used.all():
-        codes, distinct = (np.cumsum(used, dtype=np.int32) - 1)[codes], distinct.filter(used)
-    return codes, distinct
+    return _all_used(codes, values.chunks[-1].dictionary)
 
 
-def ids(column: Column, role: str, notes: list[str]) -> Ids:
+def _all_used(codes: NDArray[np.int32], distinct: pa.Array) -> Coded:
+    used = np.zeros(len(distinct), bool)
+    used[codes] = True
+    if used.all():
+        return Coded(codes, distinct)
+    return Coded((np.cumsum(used, dtype=np.int32) - 1)[codes], distinct.filter(used))
+
+
+def ids(cells: Coded, column: Column, role: str, notes: list[str]) -> Ids:
     """Returns ids in ascending order: as numbers where all are numbers, otherwise as text.
 
     Ids are compared as they are spelt, so "007" and "7" stay two ids.
     """
-    codes, distinct = _distinct(column, role)
+    codes, distinct = cells
 
     def check(bad: NDArray[np.bool_], problem: str) -> None:
         if bad.any():
@@ -95,15 +107,14 @@ def ids(column: Column, role: str, notes: list[str]) -> Ids:
     lost = f"the {role} id {{}} has lost digits as a float; save the column as text or integers"
     if pa.types.is_floating(distinct.type):
         numbers = distinct.to_numpy(zero_copy_only=False)
-        check(np.isnan(numbers), f"the {role} id is missing")
         check(np.abs(numbers) >= 2.0 ** (np.finfo(numbers.dtype).nmant + 1), lost)
         if (numbers == np.trunc(numbers)).all():
             distinct = pa.array(numbers.astype(np.int64))
     texts = as_text(distinct, column, role)
-    is_number, is_missing = matches(texts, DECIMAL), matches(texts, _MISSING)
-    # "NA" is a missing id among numbers, and may be somebody's name among names.
-    among_numbers = (is_number | is_missing).all()
-    check(is_missing if among_numbers else matches(texts, "^$"), f"the {role} id is missing")
+    if (odd := matches(texts, MISSING)).any():
+        notes.append(
+            f"{texts[int(odd.argmax())].as_py()!r} is read as a {role} id, not as a missing one"
+        )
     check(matches(texts, r"^\d([.,]\d+)?[eE]\+\d\d$"), lost)
     if matches(texts, r"^-?\d+[.,]0$").all():  # whole numbers that pandas held as floats
         texts = pc.utf8_slice_codeunits(texts, 0, -2)
@@ -134,7 +145,7 @@ def ratings(column: Column) -> NDArray[np.float32]:
     """Returns the ratings, with NaN where a row has none."""
     if column.values.type in (pa.bool_(), pa.float16()):
         column = column._replace(values=column.values.cast(pa.float32()))
-    codes, distinct = _distinct(column, "rating")
+    codes, distinct = coded(column, "rating")
     texts = as_text(distinct, column, "rating")
     grouped = matches(texts, r"^[1-9]\d{0,2},\d{3}$")
     if grouped.any() and (grouped == matches(texts, ",")).all():
@@ -147,7 +158,7 @@ def ratings(column: Column) -> NDArray[np.float32]:
     is_number = matches(texts, DECIMAL)
     with np.errstate(over="ignore"):
         numbers = pc.if_else(is_number, texts, "nan").cast(pa.float64()).to_numpy().astype("f4")
-    if (bad := ~(np.isfinite(numbers) | matches(texts, _MISSING))).any():
+    if (bad := ~(np.isfinite(numbers) | matches(texts, MISSING))).any():
         problem = "the rating {} is not a number. To leave ratings out, pass columns='rating='."
         column.refuse(bad[codes], problem)
     return numbers[codes]

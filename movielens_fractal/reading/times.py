@@ -10,42 +10,59 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from movielens_fractal.errors import Error
-from movielens_fractal.source.values import DECIMAL, Column, as_text, matches
+from movielens_fractal.reading.table import Column
+from movielens_fractal.reading.values import DECIMAL, as_text, matches
 
 # Formats for dates whose separators have been made spaces. Only the last two can be confused.
 _NAMED_MONTHS = ("%d %b {year}", "%b %d {year}")
 _DAY_FIRST, _MONTH_FIRST = "%d %m {year}", "%m %d {year}"
 _CLOCKS = (" %H:%M:%S", " %H:%M", "", " %I:%M:%S %p", " %I:%M %p")
-_WITHOUT = "To hold out by seed instead, pass columns='timestamp='."
+WITHOUT = "To hold out by seed instead, pass columns='timestamp='."
+_ZONE = r"(?i)(?P<clock>:\d\d(?: ?[AP]M)?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)(?: UTC)?"
+_SPELLINGS = (  # each brings a way to write dates nearer to "day month year clock"
+    (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", ""),
+    (r"^([A-Za-z]+) +(\d+) (\d+:\d\d:\d\d) (\d{4})$", r"\1 \2 \4 \3"),  # as C and Twitter do
+    (r"^(\d{4})(\d\d)(\d\d)[T _](\d\d):?(\d\d):?(\d\d)Z?$", r"\1 \2 \3 \4:\5:\6"),
+    (r"^(\d{4})(\d\d)(\d\d)[T _]", r"\1 \2 \3 "),
+    (r"^(\d\d?)([A-Za-z]{3})(\d+)", r"\1 \2 \3"),
+    (r"(\d)(?:st|nd|rd|th)\b", r"\1"),
+    (r"(?i)\bSept\b", "Sep"),
+    (r"^(\w+)[-/. 年]+(\w+)[-/., 月]+(\d+)(?:[T_:, 日]|at )*", r"\1 \2 \3 "),
+    (r"(?i)(\d)[ \x{202f}]?([AP]M)$", r"\1 \2"),
+)
 
 
-def times(column: Column, date_format: str | None) -> np.ndarray:
-    """Returns a number for each row that is larger where the row is later."""
+def times(column: Column, date_format: str | None) -> tuple[np.ndarray, str | None]:
+    """Returns a number for each row that is larger where the row is later, and a date's unit."""
     values = column.values
     if pa.types.is_dictionary(values.type):
         values = values.cast(values.type.value_type)
-    missing = f"the timestamp is missing. {_WITHOUT}"
-    column.check(np.asarray(pc.is_null(values, nan_is_null=True)), missing)
     if pa.types.is_time(values.type):
-        raise Error(f"{column.where(0)}: a time of day is not a timestamp. {_WITHOUT}")
+        raise Error(f"{column.where(0)}: a time of day is not a timestamp. {WITHOUT}")
+    if pa.types.is_date(values.type):
+        values = values.cast(pa.timestamp("ms"))
     if pa.types.is_temporal(values.type):
-        return values.to_numpy().astype(np.int64)
+        unit = values.type.unit if pa.types.is_timestamp(values.type) else None
+        return values.to_numpy().astype(np.int64), unit
     if date_format is None:
         if not pa.types.is_floating(values.type):
             with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
                 values = values.cast(pa.int64())  # the usual case, at a tenth of the rest's cost
         if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
-            return _ordered(column, values.to_numpy())
+            return _ordered(column, values.to_numpy()), None
 
     texts = as_text(values, column, "timestamp")
-    column.check(np.asarray(pc.equal(texts, "")), missing)
     if date_format is not None:
-        return _formatted(column, texts, date_format)
+        return _formatted(column, texts, date_format), "us"
     if matches(texts[:100], r"^[-+]?\d[\d.,' \x{a0}\x{202f}eE+]*$").mean() > 0.5 and not (
-        matches(texts[:100], r"^\d+\.\d{1,2}\.").any()
+        matches(texts[:100], r"^\d+\.\d{1,2}\.|^\d\d? \d\d?, ").any()
     ):
-        return _ordered(column, _numbers(column, texts))
-    return _dates(column, texts)
+        return _ordered(column, _numbers(column, texts)), None
+    for zone in (None, "UTC"):
+        iso = pc.replace_substring(texts, " UTC", "Z") if zone else texts
+        with contextlib.suppress(pa.ArrowInvalid):
+            return iso.cast(pa.timestamp("ns", zone)).to_numpy().astype(np.int64), "ns"
+    return _dates(column, texts), "us"
 
 
 def _formatted(column: Column, texts: pa.ChunkedArray, date_format: str) -> np.ndarray:
@@ -80,7 +97,7 @@ def _numbers(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
     elif grouped.any():
         texts = pc.if_else(grouped, pc.replace_substring_regex(texts, r"\D", ""), texts)
     texts = pc.replace_substring(texts, ",", ".")
-    column.check(~matches(texts, DECIMAL), f"the timestamp {{}} is not a number. {_WITHOUT}")
+    column.check(~matches(texts, DECIMAL), f"the timestamp {{}} is not a number. {WITHOUT}")
     try:
         return texts.cast(pa.int64()).to_numpy()
     except pa.ArrowInvalid:
@@ -103,21 +120,27 @@ def _ordered(column: Column, numbers: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
-    for zone in (None, "UTC"):
-        iso = pc.replace_substring(texts, " UTC", "Z") if zone else texts
-        with contextlib.suppress(pa.ArrowInvalid):
-            return iso.cast(pa.timestamp("ns", zone)).to_numpy().astype(np.int64)
+def _without_zones(texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Any]:
+    """Takes the time zones out of dates, and returns how far ahead they are, in microseconds."""
+    found = pc.extract_regex(texts, _ZONE)
+    if found.null_count == len(found):
+        return texts, 0
+    sign, *parts = (pc.struct_field(found, x).fill_null("") for x in ("sign", "hours", "minutes"))
+    hours, minutes = (pc.utf8_lpad(x, 1, "0").cast(pa.int64()).to_numpy() for x in parts)
+    ahead = np.where(matches(sign, "-"), -1, 1) * (60 * hours + minutes) * 60 * 10**6
+    return pc.replace_substring_regex(texts, _ZONE, r"\1"), ahead
 
+
+def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
     may_start_with_year = matches(texts[:1], r"^\d\d[-/]\d\d?[-/]\d\d?\b")[0]
     texts, fractions = _without_fractions(texts)
-    texts = pc.replace_substring_regex(
-        texts, r"^(\w+)[-/. ]+(\w+)[-/., ]+(\d+)[T, ]*", r"\1 \2 \3 "
-    )
-    texts = pc.utf8_trim_whitespace(pc.replace_substring(texts, "\u202f", " "))
+    texts, ahead = _without_zones(texts)
+    for pattern, replacement in _SPELLINGS:
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
+    texts = pc.utf8_trim_whitespace(texts)
     first = texts[:1]
     if matches(first, r"^\d{4} ")[0]:
-        layouts: tuple[str, ...] = ("%Y %m %d",)
+        layouts: tuple[str, ...] = ("%Y %m %d", "%Y %b %d")
     else:
         layouts = (_DAY_FIRST, _MONTH_FIRST) if matches(first, r"^\d+ \d+ ")[0] else _NAMED_MONTHS
         layouts += ("%y %m %d",) if may_start_with_year else ()
@@ -125,7 +148,7 @@ def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
     readings = [_parse(texts, layout.format(year=year)) for layout in layouts]
     best, *others = sorted(readings, key=lambda parsed: parsed.null_count)
     problem = "the timestamp {} is not a number or a known kind of date; pass date_format="
-    numbers = _microseconds(column, best, problem) + fractions
+    numbers = _microseconds(column, best, problem) + fractions - ahead
     for other in others:
         if not other.null_count:
             column.check(

@@ -1,0 +1,98 @@
+"""What a column's values look like. Most of them decide; a bad one is refused later, by line."""
+
+import re
+import time
+from collections.abc import Callable, Sequence
+
+Cells = Sequence[str]
+
+MISSING = r"(?i)^(|na|n/a|nan|nat|null|none|<na>|\\N|#N/A|-|\?)$"
+_NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
+_GROUPED = re.compile(r"\d{1,3}([.,' \xa0\u202f]\d{3}){3,}")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
+_DAY = r"\d\d?(st|nd|rd|th|\.)?"
+_DATE = re.compile(
+    rf"([a-z]{{3,9}},? +)?(\d{{4}}[-/.年] ?(\d\d?|{_MONTH})[-/.月] ?\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){{1,2}}"
+    rf"|\d\d? \d\d?, \d{{4}}|{_DAY}[-/ ]?{_MONTH}[-/, ]*(\d\d){{1,2}}|{_MONTH}[-/ ]+{_DAY}[-/, ]+(\d\d){{1,2}}"
+    r"|\d{8}(?=[T _]\d\d:?\d\d))([T_ ,:日Z+].*)?",
+    re.IGNORECASE,
+)
+_DIGITS_OF_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?(\.0)?")
+_CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?(Z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
+_IDS = {
+    "user": re.compile(r"A[0-9A-Z]{9,27}|(?i:(u|user|cust|customer)[-_ ]?\d+|\S+@\S+\.\w+)"),
+    "item": re.compile(
+        r"B[0-9][0-9A-Z]{8}|0\d{8}[\dX]|\d{9}X|97[89]\d{10}|tt\d{7,8}|.+ \((19|20)\d\d\)"
+        r"|(?i:(i|item|movie|product|sku|song|track|book)[-_ ]?\d+)"
+    ),
+}
+
+
+def present(cells: Cells) -> list[str]:
+    return [cell for cell in cells if not re.match(MISSING, cell)]
+
+
+def mostly(test: Callable[[str], object], cells: Cells) -> bool:
+    cells = present(cells)
+    return sum(bool(test(cell)) for cell in cells) > 0.85 * len(cells)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_NUMBER.fullmatch(cell))
+
+
+def is_date(cell: str) -> bool:
+    return bool(_DATE.fullmatch(cell))
+
+
+def is_clock(cell: str) -> bool:
+    return bool(_CLOCK.fullmatch(cell))
+
+
+def is_digits_of_date(cell: str) -> bool:
+    return bool(_DIGITS_OF_DATE.fullmatch(cell))
+
+
+def fits(date_format: str | None) -> Callable[[str], bool]:
+    def test(cell: str) -> bool:
+        try:
+            return bool(date_format and time.strptime(cell, date_format))
+        except (ValueError, re.error):
+            return False
+
+    return test
+
+
+def number(cell: str) -> float:
+    """Returns NaN for what is no number."""
+    if _GROUPED.fullmatch(cell):
+        return float(re.sub(r"\D", "", cell))
+    return float(cell.replace(",", ".")) if is_number(cell) else float("nan")
+
+
+def is_epoch(cell: str) -> bool:
+    """Tells a number that is a time from 1989 to 2039, in seconds or any of their usual parts."""
+    return any(6e8 < number(cell) / 1000**k < 2.2e9 for k in range(4))
+
+
+def is_moment(cell: str) -> bool:
+    return is_date(cell) or is_epoch(cell) or is_digits_of_date(cell)
+
+
+def is_small(cell: str) -> bool:
+    return abs(number(cell)) <= 100
+
+
+def has_fractions(cells: Cells) -> bool:
+    return mostly(is_number, cells) and any(number(cell) % 1 > 0 for cell in cells)
+
+
+def counts_rows(cells: Cells) -> bool:
+    return len(cells) > 2 and any(
+        list(cells) == [str(first + k) for k in range(len(cells))] for first in (0, 1)
+    )
+
+
+def role_of_ids(cells: Cells) -> str | None:
+    """Knows the ids of Amazon, books and IMDb, and ids with a word in front."""
+    return next((role for role, form in _IDS.items() if mostly(form.fullmatch, cells)), None)

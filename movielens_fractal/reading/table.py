@@ -1,0 +1,62 @@
+"""What each format gives: a look at every column, and a way to load the few that are needed."""
+
+import bisect
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from movielens_fractal.errors import Error
+
+SAMPLE_ROWS = 1000
+
+Where = Callable[[int], str]  # names the place of a row, for a message
+
+
+class Column(NamedTuple):
+    values: pa.ChunkedArray
+    where: Where
+
+    def refuse(self, bad: NDArray[np.bool_], problem: str) -> NoReturn:
+        """Raises for the first bad row. `problem` may hold {} for its value."""
+        row = int(np.argmax(bad))
+        shown = repr(self.values[row].as_py())[:60]
+        raise Error(f"{self.where(row)}: {problem.replace('{}', shown)}")
+
+    def check(self, bad: NDArray[np.bool_], problem: str) -> None:
+        if bad.any():
+            self.refuse(bad, problem)
+
+    def select(self, kept: NDArray[np.bool_]) -> "Column":
+        if kept.all():
+            return self
+        return Column(self.values.filter(kept), lambda row: self.where(np.flatnonzero(kept)[row]))
+
+
+class Table(NamedTuple):
+    label: str
+    names: Sequence[str] | None  # None where there is no header
+    sample: Sequence[Sequence[str]]  # each column's first cells, as text
+    # From the positions of columns whose values repeat, and of others, to all those columns.
+    load: Callable[[Sequence[int], Sequence[int]], dict[int, Column]]
+
+
+def joined(pieces: Sequence[Column]) -> Column:
+    """Puts columns end to end. If their types differ, numbers are widened, or all becomes text."""
+    starts = [0, *itertools.accumulate(len(piece.values) for piece in pieces)]
+    places, values = [piece.where for piece in pieces], [piece.values for piece in pieces]
+
+    def where(row: int) -> str:
+        k = min(bisect.bisect_right(starts, row), len(places)) - 1
+        return places[k](row - starts[k])
+
+    tables = [pa.table([x], [""]) for x in values]
+    try:
+        exact = len({pa.types.is_floating(x.type) for x in values}) == 1
+        whole = pa.concat_tables(tables, promote_options="permissive" if exact else "default")
+    except pa.ArrowException:
+        whole = pa.concat_tables(pa.table([x.cast(pa.string())], [""]) for x in values)
+    return Column(whole.column(0), where)
