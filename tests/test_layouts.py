@@ -116,6 +116,8 @@ TIMED = {
     "Twitter's dates": written(
         UNTIMED.assign(utc=[x.format(f"{h:+03d}00") for x, h in zip(LOCAL, OFFSETS, strict=True)])
     ),
+    "a spreadsheet's days": written(UNTIMED.assign(zeit=TABLE.timestamp / 86_400 + 25_569)),
+    "numpy.savetxt": in_bytes(lambda stream: np.savetxt(stream, TABLE)),
     "mail's dates": dated("%a, %d %b %Y %H:%M:%S GMT"),
     "a server's dates": dated("%d/%b/%Y:%H:%M:%S +0000"),
     "dates in words": dated("%B %d, %Y at %I:%M %p"),

@@ -6,9 +6,11 @@ import shutil
 
 import numpy as np
 import pytest
+import scipy.sparse.linalg
 
 import movielens_fractal as mf
-from movielens_fractal.report import facts, measures
+from movielens_fractal.expansion import splits
+from movielens_fractal.report import facts, measures, next_item, spectrum
 from tests import support
 
 
@@ -48,6 +50,8 @@ def test_report(tiny, tiny_csv, tmp_path):
 
     assert "&lt;b&gt;&amp;.csv" in page
     assert "<b>&" not in page
+    assert str(tmp_path) not in page + json.dumps(found)
+    assert "With each history shuffled" in page
     assert page.count("data:image/") >= 3
     assert not re.search(r'(src|href)="(?!#|data:)', page)
     assert support.command(*words) == 2  # it would overwrite
@@ -55,9 +59,9 @@ def test_report(tiny, tiny_csv, tmp_path):
 
 def test_similar_keeps_the_statistics_of_real_data(archive):
     plans = {x: mf.expand("16x32", source=archive, shuffle=x)._plan for x in ("similar", "none")}
-    source = facts.measured(facts._unexpanded(plans["none"]), "source")
+    source = facts.measured(facts._unexpanded(plans["none"]), "source")[0]
     similar, none = (
-        facts.measured(plan, x) | measures.kronecker_energy(plan.splits["train"])
+        facts.measured(plan, x)[0] | measures.kronecker_energy(plan.splits["train"])
         for x, plan in plans.items()
     )
     for figure, tolerance in (("gini_users", 0.05), ("gini_items", 0.05), ("s2_over_s1", 0.07)):
@@ -65,3 +69,48 @@ def test_similar_keeps_the_statistics_of_real_data(archive):
     assert similar["kronecker_energy"] <= none["kronecker_energy"] / 2
     gains = [x["hit_rate_svd"] - x["hit_rate_popular"] for x in (similar, none)]
     assert gains[0] >= gains[1] / 2 > 0
+
+
+def test_steps_on_samples_find_the_singular_values(monkeypatch):
+    data = mf.expand("demo", rows=64)
+    monkeypatch.setattr(splits, "_CHUNK", 1 << 13)
+    monkeypatch.setattr(spectrum, "_LEAST_SAMPLE", 1 << 17)
+    train = data._plan.splits["train"]
+    assert max(spectrum.strides(train)) > 16
+    found, matrix = spectrum.measure(train, int), data.users(0, data.num_users)
+    exact = scipy.sparse.linalg.svds(matrix, 16, return_singular_vectors=False)[::-1]
+    np.testing.assert_allclose(found.values[:16], exact, 0.01)
+    np.testing.assert_array_equal(found.column_sums, matrix.sum(axis=0))
+
+
+def plain_hit_rate(data):
+    train = [x["item_ids"] for x in support.expected_records(data)]
+    follows = np.zeros((data.num_items, data.num_items))
+    for items in train:
+        for gap in (1, 2, 3):
+            for pair in zip(items, items[gap:], strict=False):
+                follows[pair] += 1
+    features, targets, weights = mf.sequences.eval_batches(data, data.num_users, 1)[0]
+    hits, popularity = [], data.item_counts() / (1 + data.num_interactions())
+    for user, target in zip(features["user_id"][weights > 0], targets[weights > 0], strict=True):
+        scores = follows[train[user][-1]] + popularity
+        scores[train[user]] = -1
+        hits.append((scores >= scores[target]).sum() <= 10)
+    return np.mean(hits)
+
+
+def test_next_item_agrees_with_a_plain_model(timed):
+    found = next_item.measure(timed._plan, facts._unexpanded)
+    assert found["expansion"] == pytest.approx(plain_hit_rate(timed))
+    assert (
+        next_item.measure(mf.expand("1x1", source=support.ratings().iloc[:, :2])._plan, None)
+        is None
+    )
+
+
+@pytest.mark.parametrize("source", ["archive", "movietweetings"])
+def test_whole_histories_keep_the_order_of_real_data(request, source):
+    data = mf.expand("8x16", source=request.getfixturevalue(source), keep="histories")
+    found = next_item.measure(data._plan, facts._unexpanded)
+    assert found["expansion"] >= 0.7 * found["source"] > 0
+    assert found["shuffled"] <= (0.3 if source == "archive" else 0.8) * found["expansion"]

@@ -99,7 +99,7 @@ class Split:
         return i * self.height, (i + 1) * self.height
 
     def chunks(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
-        """Cuts a range of users into pieces that `rows` takes: small, and in one block row."""
+        """Cuts a range of users into pieces that are small, and each in one block row."""
         for i in range(start // self.height, -(-stop // self.height)):
             work = int(self.row_sizes[i]) // self.height + len(self._live_in(i)) + 16  # a user
             first, last = max(start, i * self.height), min(stop, (i + 1) * self.height)
@@ -126,28 +126,35 @@ class Split:
         return listing.runs(self.layout, self.segments(np.arange(start, stop)))
 
     def rows(self, start: int, stop: int) -> Rows:
-        """Returns the items of users in one block row, by block and then in the source's order."""
-        return self._rows(
-            np.arange(start, stop), self.runs(start, stop), start // self.height * self.n
-        )
+        return self.rows_of(np.arange(start, stop))
+
+    def rows_of(self, users: Int64s) -> Rows:
+        """Returns the items of any users, by block and then in the source's order."""
+        runs = listing.runs(self.layout, self.segments(users))
+        return self._rows(users, runs, users // self.height * self.n)
 
     def block(self, i: int, j: int) -> Rows:
         """Returns one block, with its own rows and columns counted from 0."""
         rows, live = np.arange(self.height, dtype=np.int32), self._live_in(i)
         live = live[live == i * self.n + j]
         found = listing.segments(self.layout, rows, live, np.tile([0, len(live)], (self.height, 1)))
-        return self._rows(rows.astype(np.int64), listing.runs(self.layout, found), i * self.n + j)
+        return self._rows(
+            rows.astype(np.int64),
+            listing.runs(self.layout, found),
+            np.full(self.height, i * self.n + j),
+        )
 
-    def _rows(self, users: Int64s, runs: listing.Runs, first_block: int) -> Rows:
-        entries = self.list_items(runs, first_block, items := np.empty(runs.indptr[-1], self.dtype))
+    def _rows(self, users: Int64s, runs: listing.Runs, first_blocks: Int64s) -> Rows:
+        entries = self.list_items(
+            runs, first_blocks, items := np.empty(runs.indptr[-1], self.dtype)
+        )
         ratings = None if self.ratings is None else self.ratings[entries]
         return Rows(users, runs.indptr, items, ratings)
 
-    def list_items(self, runs: listing.Runs, first_block: int, out: np.ndarray) -> Int32s:
-        """Writes the items of runs, counted from a block, and returns their entries."""
+    def list_items(self, runs: listing.Runs, first_blocks: Int64s, out: np.ndarray) -> Int32s:
+        """Writes each user's items, counted from their first block, and returns their entries."""
         entries, blocks, columns = listing.extract(self.layout, runs)
-        whole = np.array([0, len(out)]), np.array([first_block])
-        listing.item_ids(self.layout, blocks, columns, *whole, out)
+        listing.item_ids(self.layout, blocks, columns, runs.indptr, first_blocks, out)
         return entries
 
     def histories(

@@ -23,7 +23,8 @@ def matrix(split: Split, start: int, stop: int) -> tuple[Int64s, np.ndarray, NDA
     items, values = np.empty(indptr[-1], split.dtype), np.empty(indptr[-1], np.float32)
 
     def fill(k: int) -> None:
-        entries = split.list_items(runs[k], spans[k][0] // split.height * split.n, items[pieces[k]])
+        firsts = np.arange(*spans[k]) // split.height * split.n
+        entries = split.list_items(runs[k], firsts, items[pieces[k]])
         values[pieces[k]] = 1 if split.ratings is None else split.ratings[entries]
 
     parallel.each(fill, range(len(spans)))

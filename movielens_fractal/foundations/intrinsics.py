@@ -34,6 +34,27 @@ def put_eight(_: Any, out: Any, at: Any, table: Any, row: Any, base: Any) -> Any
     return types.void(out, types.int64, table, types.int64, types.int32), generate
 
 
+@intrinsic(prefer_literal=True)
+def add_row(_: Any, out: Any, at: Any, table: Any, row: Any, width: Any) -> Any:
+    """`out[at] += table[row]`, for float32 rows of a constant width, with no loop and no checks."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        pointer = ir.VectorType(ir.FloatType(), 8).as_pointer()
+        count = ir.IntType(64)(width.literal_value // 8)
+        starts = []
+        for k in (0, 2):
+            data = context.make_array(signature.args[k])(context, builder, args[k]).data
+            starts.append(
+                builder.gep(builder.bitcast(data, pointer), [builder.mul(args[k + 1], count)])
+            )
+        for k in range(count.constant):
+            target, origin = (builder.gep(start, [ir.IntType(64)(k)]) for start in starts)
+            total = builder.fadd(builder.load(target, align=4), builder.load(origin, align=4))
+            builder.store(total, target, 4)
+
+    return types.void(out, types.int64, table, types.int64, width), generate
+
+
 @intrinsic
 def prefetch(_: Any, array: Any, index: Any) -> Any:
     """Starts to bring `array[index]` into the cache. An index out of range does no harm."""

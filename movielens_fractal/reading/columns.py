@@ -271,6 +271,8 @@ def _may_be_time(table: Table, at: int, named: bool, date_format: str | None) ->
         return True
     if looks.mostly(looks.is_clock, cells):
         return tier == names.TIME_WORD or not named
+    if named and looks.mostly(looks.is_spreadsheet_day, cells):  # a price has fewer decimals
+        return tier == names.TIME_WORD or looks.mostly(lambda x: len(x) > 9, cells)
     if tier == names.TIME_WORD or not named:
         return looks.mostly(lambda x: looks.number(x) >= 1e7, cells) and not names.denies_time(name)
     return looks.mostly(looks.is_moment, cells) and not names.denies_time(name)

@@ -1,5 +1,6 @@
 """From files to one `Table`. The content decides the format, not the name."""
 
+import re
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -54,7 +55,9 @@ def _one(
     if not (head := text.head()):
         return None
     unread.check_text(head, file.label)
-    if head.lstrip().startswith('{"') or head.lstrip().startswith('{ "'):
+    if any(
+        re.match(r'\s*\{\s*"', line) for line in head.lstrip().split("\n", 2)[:2]
+    ) and not re.match(r"\w", head):
         return json_lines.table(text)
     if not shared and lists.fits(head, config):
         return lists.table(text, config, reading.notes)

@@ -75,6 +75,11 @@ def is_epoch(cell: str) -> bool:
     return any(6e8 < number(cell) / 1000**k < 2.2e9 for k in range(4))
 
 
+def is_spreadsheet_day(cell: str) -> bool:
+    """Tells a count of days since 1900, from 1995 to 2039."""
+    return 34_700 < number(cell) < 51_000
+
+
 def is_moment(cell: str) -> bool:
     return is_date(cell) or is_epoch(cell) or is_digits_of_date(cell)
 

@@ -34,8 +34,21 @@ SURE_TIME, KNOWN_TIME, TIME_WORD, NO_HINT = 1, 2, 3, 4  # the last tier of each 
 
 _UNNAMED = re.compile(r"(|v|x|c|f|col|column|var|field|unnamed)\d+")
 _INDEX = re.compile(r"|index|indexlevel\d|level\d|rowid|unnamed")
-_TIME_WORDS = {"time", "timestamp", "ts", "date", "datetime", "dt", "at", "when", "epoch", "unix"}
+_TIME_WORDS = {
+    "time",
+    "timestamp",
+    "ts",
+    "date",
+    "datetime",
+    "dt",
+    "dat",
+    "at",
+    "when",
+    "epoch",
+    "unix",
+}
 _NOT_TIME_WORDS = {"id", "no", "number", "code", "key", "hash", "isbn", "phone", "duration", "size"}
+_PROSE_WORDS = {"text", "review", "summary", "body", "comment", "description", "content"}
 _ATTRIBUTE = re.compile("releas|publi|birth|dob|signup|regist|join|launch|expir|upload|since")
 
 
@@ -69,6 +82,10 @@ def denies_time(name: str) -> bool:
 def suggests_attribute(name: str) -> bool:
     """Tells whether a date under this name is likely the item's or the user's."""
     return bool(_ATTRIBUTE.search(plain(name)))
+
+
+def suggests_prose(name: str) -> bool:
+    return bool(_PROSE_WORDS & set(_words(name)[-1:]))
 
 
 def is_index(name: str) -> bool:

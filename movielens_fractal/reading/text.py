@@ -9,7 +9,8 @@ from movielens_fractal.errors import Error
 from movielens_fractal.reading import files
 from movielens_fractal.reading.limits import check_limits
 
-BLOCK_BYTES = 1 << 23  # also the longest line
+BLOCK_BYTES = 1 << 22
+_MAX_LINE_BYTES = 1 << 24
 
 _MARKS = (  # UTF-32 first: its little-endian mark starts with UTF-16's
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -96,8 +97,8 @@ class Text:
                     "text. For another format, load it with pandas and pass the table as source=."
                 )
             line = block.line_at(len(block.content))
-            if len(rest) > max(BLOCK_BYTES, 1 << 23):
-                self.refuse_length(line, BLOCK_BYTES)
+            if len(rest) > _MAX_LINE_BYTES:
+                self.refuse_length(line, _MAX_LINE_BYTES)
             if len(block.content) > 1:
                 yield block
 

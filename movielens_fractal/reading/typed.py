@@ -11,6 +11,7 @@ import pyarrow.parquet
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.files import File
 from movielens_fractal.reading.limits import check_limits
+from movielens_fractal.reading.names import suggests_prose
 from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table
 
 IN_MEMORY = "the table"
@@ -127,6 +128,11 @@ def arrow(file: File, is_stream: bool) -> Table:
                 batch.validate(full=True)
                 yield batch.column(0)
 
+    def head(at: int) -> pa.Array:
+        """A batch is unpacked whole, and one may be the whole file, so prose is not looked at."""
+        prose = suggests_prose(schema.names[at]) and "string" in str(schema.types[at])
+        return pa.nulls(0) if prose else next(pieces(at), pa.nulls(0))
+
     opener = pa.ipc.open_stream if is_stream else pa.ipc.open_file
     with _explained(file.label), pa.OSFile(str(file.path)) as stream:
         schema = opener(stream).schema
@@ -137,6 +143,6 @@ def arrow(file: File, is_stream: bool) -> Table:
         return _table(
             file.label,
             schema.names,
-            lambda at: next(pieces(at), pa.nulls(0)),
+            head,
             lambda at: _gathered(file.label, pieces(at), schema.types[at]),
         )

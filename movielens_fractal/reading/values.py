@@ -115,6 +115,14 @@ def ids(cells: Coded, column: Column, role: str, notes: list[str]) -> Ids:
         notes.append(
             f"{texts[int(odd.argmax())].as_py()!r} is read as a {role} id, not as a missing one"
         )
+    if matches(texts, r"^\d\.\d{15,}e\+(0\d|1[0-4])$").all():  # as `numpy.savetxt` writes
+        texts = pc.replace_substring_regex(
+            texts.cast(pa.float64()).cast(pa.decimal128(24, 6)).cast(pa.string()), r"\.0+$", ""
+        )
+    if 0 < (words := ~matches(texts, DECIMAL)).sum() <= len(words) / 10:
+        notes.append(
+            f"{texts[int(words.argmax())].as_py()[:40]!r} is read as a {role} id, among numbers"
+        )
     check(matches(texts, r"^\d([.,]\d+)?[eE]\+\d\d$"), lost)
     if matches(texts, r"^-?\d+[.,]0$").all():  # whole numbers that pandas held as floats
         texts = pc.utf8_slice_codeunits(texts, 0, -2)

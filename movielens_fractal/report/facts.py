@@ -4,15 +4,15 @@ import dataclasses
 from typing import Any
 
 import numpy as np
+from etils import epath
 
-from movielens_fractal import kronecker
 from movielens_fractal.config import IN_MEMORY, Config, to_json
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion import plan as planning
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.rates import STEPS
 from movielens_fractal.foundations import progress
-from movielens_fractal.report import measures, spectrum
+from movielens_fractal.report import measures, next_item, spectrum
 
 MAX_USERS, MAX_ITEMS = 30_000_000, 8_000_000  # there is a sum for each, and a vector for an item
 _POINTS = 200  # of a curve
@@ -27,24 +27,38 @@ def gather(plan: Plan) -> dict[str, Any]:
             f"got {train.num_users:,} and {train.num_items:,}; report on a smaller shape"
         )
     train.check_filled("train")
-    with progress.waiting("Working out the predictions"):
-        predicted = _curves(*kronecker.predict(rates, plan.source.train, spectrum.RANK))
+    source, original = measured(_unexpanded(plan), "source")
+    expansion, _ = measured(plan, "expansion")
+    with progress.waiting("Measuring repetition"):
+        expansion |= measures.kronecker_energy(train)
+    # Proposition 1 and Theorem 1, as in `kronecker.predict`, from what is already measured.
+    values = np.kron(np.linalg.svd(rates, compute_uv=False)[: spectrum.RANK], original.values)
+    predicted = _curves(
+        np.kron(rates.sum(axis=1), original.row_sums),
+        np.kron(rates.sum(axis=0), original.column_sums),
+        np.sort(values[values > 1e-6 * values.max()])[-spectrum.RANK :],
+    )
+    config = to_json(plan.config)
+    for name in ("source", "reduced"):  # people pass a report on, and a path says who they are
+        config[name] = config[name] and epath.Path(config[name]).name
     return {
-        "config": to_json(plan.config),
-        "source_notes": plan.source.reading.notes,
-        "source": measured(_unexpanded(plan), "source"),
+        "config": config,
+        "source_notes": [x for x in plan.source.reading.notes if "as its recipe recorded" not in x],
+        "source": source,
         "reduced": _reduced(plan),
         "keep_rates": rates.round(4).tolist(),
-        "expansion": measured(plan, "expansion") | measures.kronecker_energy(train),
+        "expansion": expansion,
         "predicted": predicted,
+        "next_item": next_item.measure(plan, _unexpanded),
     }
 
 
-def measured(plan: Plan, name: str) -> dict[str, Any]:
+def measured(plan: Plan, name: str) -> tuple[dict[str, Any], spectrum.Spectrum]:
     train, test = plan.splits["train"], plan.splits["test"]
-    passes = spectrum.passes(train)
-    with progress.bar(f"Measuring the {name}", passes * train.size, "interactions") as bar:
-        found = spectrum.measure(train, bar.update)
+    strides = spectrum.strides(train)
+    total = sum(train.size // stride for stride in strides)
+    with progress.bar(f"Measuring the {name}", total, "interactions") as bar:
+        found = spectrum.measure(train, lambda count: bar.update(min(count, total - bar.n)))
     with progress.waiting("Ranking held-out items"):
         hit_rates = measures.hit_rates(train, test, found)
     return {
@@ -56,15 +70,17 @@ def measured(plan: Plan, name: str) -> dict[str, Any]:
         "gini_items": measures.gini(found.column_sums),
         "s2_over_s1": float(found.values[1] / found.values[0]) if len(found.values) > 1 else 0.0,
         "svd_rank": len(found.values),
-        "svd_passes": passes,
+        "svd_passes": len(strides),
         **hit_rates,
         **_curves(found.row_sums, found.column_sums, found.values),
-    }
+    }, found
 
 
 def _unexpanded(plan: Plan) -> Plan:
     """Returns the source as an expansion of one whole block, so that it is measured alike."""
-    config = Config(1, 1, seed=plan.config.seed, shuffle="none")
+    config = Config(
+        1, 1, seed=plan.config.seed, shuffle="none", with_timestamps=plan.config.with_timestamps
+    )
     recipe = dataclasses.replace(plan.recipe, config=config, steps=np.array([[STEPS]]))
     return dataclasses.replace(plan, recipe=recipe)
 

@@ -9,17 +9,20 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 
 _BLUE, _ORANGE = "#1f5fa8", "#d1731c"
+_PANEL = (3.3, 2.8)  # inches
 _CURVES = ("row_sums", "column_sums", "singular_values")
 
 
-def ranked(measured: dict[str, Any], predicted: dict[str, Any] | None = None) -> str:
-    figure = Figure((10, 3), layout="constrained")
-    for axes, name in zip(figure.subplots(1, 3), _CURVES, strict=True):
-        curve = measured[name]
+def ranked(measured: dict[str, Any], predicted: dict[str, Any] | None = None) -> list[str]:
+    """Each plot is a figure of its own, so that a narrow screen can put them under one another."""
+    found = []
+    for name in _CURVES:
+        figure, curve = Figure(_PANEL, layout="constrained"), measured[name]
+        axes = figure.subplots()
         marker = "." if len(curve["rank"]) <= 64 else None
         axes.loglog(curve["rank"], curve["value"], color=_BLUE, marker=marker, label="measured")
         if predicted:
-            label = "predicted for the plain product"
+            label = "predicted"
             axes.loglog(*predicted[name].values(), "--", color=_ORANGE, label=label)
         for axis in (axes.xaxis, axes.yaxis):
             low, high = axis.get_view_interval()
@@ -30,29 +33,28 @@ def ranked(measured: dict[str, Any], predicted: dict[str, Any] | None = None) ->
             )
             axis.set_minor_formatter(ticker.NullFormatter())
         axes.set(title=name.replace("_", " ").capitalize(), xlabel="rank")
-    if predicted:
-        figure.legend(
-            *axes.get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-        )
-    return _svg(figure)
+        if predicted:
+            axes.legend(frameon=False, loc="lower left")
+        found.append(_svg(figure))
+    return found
 
 
-def vector_entries(reduced: dict[str, Any]) -> str:
-    figure = Figure((10, 3), layout="constrained")
-    edges = reduced["vector_bin_edges"]
-    for axes, (side, shares) in zip(
-        figure.subplots(1, 2), reduced["vector_entries"].items(), strict=True
-    ):
+def vector_entries(reduced: dict[str, Any]) -> list[str]:
+    found, edges = [], reduced["vector_bin_edges"]
+    for side, shares in reduced["vector_entries"].items():
+        figure = Figure(_PANEL, layout="constrained")
+        axes = figure.subplots()
         axes.stairs(shares["before"], edges, fill=True, color=_BLUE, alpha=0.45, label="source")
         axes.stairs(shares["after"], edges, color=_ORANGE, linewidth=1.6, label="reduced")
         axes.set(title=f"{side.title()} singular vectors", yscale="log", ylabel="share of entries")
-        axes.set(xlabel="entry, in units of the root mean square")
+        axes.set(xlabel="entry, over the root mean square")
         axes.legend(frameon=False)
-    return _svg(figure)
+        found.append(_svg(figure))
+    return found
 
 
 def keep_rates(rates: list[list[float]]) -> str:
-    figure = Figure((10, 4), layout="constrained")
+    figure = Figure((4, 3), layout="constrained")
     axes = figure.subplots()
     image = axes.imshow(
         np.array(rates), cmap="Blues", vmin=0, aspect="auto", interpolation="nearest"

@@ -6,7 +6,7 @@ from numpy.typing import NDArray
 
 from movielens_fractal.expansion import algorithm3_reduction
 from movielens_fractal.expansion.splits import Split
-from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.randomness import Purpose, derive_key
 from movielens_fractal.report.spectrum import Spectrum
 
@@ -24,16 +24,26 @@ def gini(counts: np.ndarray) -> float:
 def hit_rates(train: Split, test: Split, spectrum: Spectrum) -> dict[str, float | None]:
     """Returns HR@10 of most-popular and of the truncated SVD, by the rules of `ncf.hit_rate`."""
     key = derive_key(0, Purpose.REPORT, 1)
-    hits = []
-    for user in randomness.sample(key, train.num_users, min(train.num_users, _EVALUATED_USERS)):
-        seen, held = train.rows(user, user + 1), test.rows(user, user + 1)
-        taken = np.append(seen.items, held.items)
-        if len(held.items) and len(taken) < train.num_items:
-            negatives = _negatives(derive_key(key, user), taken, train.num_items)
-            items = np.append(negatives, held.items[held.pick(0)])
-            taste = spectrum.vectors[seen.items].sum(axis=0)
-            scores = spectrum.column_sums[items], spectrum.vectors[items] @ taste
-            hits.append([np.count_nonzero(score[:-1] >= score[-1]) < 10 for score in scores])
+    users = randomness.sample(key, train.num_users, min(train.num_users, _EVALUATED_USERS))
+
+    def hits_of(span: tuple[int, int]) -> list[list[bool]]:
+        seen, held = train.rows_of(users[slice(*span)]), test.rows_of(users[slice(*span)])
+        found, picks = [], held.pick(0)
+        for k in np.flatnonzero(held.sizes):
+            own, later = (x.items[x.indptr[k] : x.indptr[k + 1]] for x in (seen, held))
+            if len(taken := np.append(own, later)) < train.num_items:
+                negatives = _negatives(derive_key(key, seen.users[k]), taken, train.num_items)
+                items = np.append(negatives, held.items[picks[k]])
+                taste = spectrum.vectors[own].sum(axis=0)
+                scores = spectrum.column_sums[items], spectrum.vectors[items] @ taste
+                found.append([np.count_nonzero(x[:-1] >= x[-1]) < 10 for x in scores])
+        return found
+
+    hits = [
+        x
+        for part in parallel.ordered_map(hits_of, parallel.spans(0, len(users), 100))
+        for x in part
+    ]
     popular, svd = np.mean(hits, axis=0).tolist() if hits else (None, None)
     return {"hit_rate_popular": popular, "hit_rate_svd": svd, "evaluated_users": len(hits)}
 
@@ -55,13 +65,11 @@ def kronecker_energy(split: Split) -> dict[str, float | None]:
     sample = randomness.sample(derive_key(0, Purpose.REPORT, 2), split.height, count)
     blocks, cells = [], []
     for i in range(split.m):
-        first, last = split.block_row(i)
-        each = ((first + row, first + row + 1) for row in sample)
-        for span in split.chunks(first, last) if count == split.height else each:
-            rows = split.rows(*span)
+        for span in parallel.spans(0, count, 4096):
+            rows = split.rows_of(i * split.height + np.sort(sample)[slice(*span)])
             j, columns = np.divmod(rows.items, split.width)
             blocks.append(i * split.n + j)
-            cells.append(np.repeat(rows.users - first, rows.sizes) * split.width + columns)
+            cells.append(np.repeat(rows.users % split.height, rows.sizes) * split.width + columns)
     places = [np.unique(np.concatenate(x), return_inverse=True)[1] for x in (blocks, cells)]
     energy = None
     if size := len(places[0]):

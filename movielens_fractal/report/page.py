@@ -5,7 +5,7 @@ import html
 import pathlib
 from typing import Any
 
-from movielens_fractal.report import figures
+from movielens_fractal.report import figures, next_item
 from movielens_fractal.report.measures import NEGATIVES
 
 _SHUFFLES = {
@@ -17,8 +17,7 @@ _SHUFFLES = {
 
 def render(facts: dict[str, Any]) -> str:
     config, source, expansion = facts["config"], facts["source"], facts["expansion"]
-    name = pathlib.PurePath(config["source"]).name
-    title = html.escape(f"{config['rows']}x{config['cols']} expansion of {name}")
+    title = html.escape(f"{config['rows']}x{config['cols']} expansion of {config['source']}")
     settings = ", ".join(f"{key}={value}" for key, value in config.items() if value is not None)
     style = pathlib.Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
     notes = "".join(
@@ -43,23 +42,24 @@ def render(facts: dict[str, Any]) -> str:
 {_table(sizes, ",", source, expansion)}
 <h2>Measures</h2>
 {_table(_measures(source, expansion), ".3f", source, expansion)}
+{_order(facts["next_item"])}
 <h2>The expansion</h2>
 <p>Measured on the generated train data, beside what Proposition 1 and Theorem 1 predict for the
 plain Kronecker product of the keep rates and the source. {_SHUFFLES[config["shuffle"]]}</p>
 <p class="note">The sums are exact, and zeros are left out. The singular values are approximate: a
-randomized SVD in {expansion["svd_passes"]} passes, which underestimates the later ones.</p>
-{_image(figures.ranked(expansion, facts["predicted"]), "Ranked statistics of the expansion")}
+randomized SVD in {expansion["svd_passes"]} steps, which underestimates the later ones.</p>
+{_images(figures.ranked(expansion, facts["predicted"]), "Ranked statistics of the expansion")}
 <h2>The source</h2>
-<p>Train, measured in the same way, with {source["svd_passes"]} passes.</p>
-{_image(figures.ranked(source), "Ranked statistics of the source")}
+<p>Train, measured in the same way, with {source["svd_passes"]} steps.</p>
+{_images(figures.ranked(source), "Ranked statistics of the source")}
 <h2>The reduced matrix</h2>
 <p>Exact. The sums are of absolute values, as the keep rates are.</p>
-{_image(figures.ranked(facts["reduced"]), "Ranked statistics of the reduced matrix")}
+{_images(figures.ranked(facts["reduced"]), "Ranked statistics of the reduced matrix")}
 <p>The entries of the leading singular vectors, before and after reduction. The outer bins also
 hold all that lies beyond them.</p>
-{_image(figures.vector_entries(facts["reduced"]), "Histograms of singular vector entries")}
+{_images(figures.vector_entries(facts["reduced"]), "Histograms of singular vector entries")}
 <h2>Keep rates</h2>
-{_image(figures.keep_rates(facts["keep_rates"]), "Heat map of the keep rates")}
+{_images([figures.keep_rates(facts["keep_rates"])], "Heat map of the keep rates")}
 <p class="note">Method: Belletti et al., Scaling Up Collaborative Filtering Data Sets through
 Randomized Fractal Expansions, 2019.</p>
 </main>
@@ -99,6 +99,26 @@ def _table(rows: list[tuple[str, str, str]], spec: str, *columns: dict[str, Any]
     return f"<table>{head}<tbody>{''.join(lines)}</tbody></table>"
 
 
-def _image(svg: str, description: str) -> str:
-    encoded = base64.b64encode(svg.encode()).decode()
-    return f'<img alt="{description}" src="data:image/svg+xml;base64,{encoded}">'
+def _order(found: dict[str, Any] | None) -> str:
+    if found is None:
+        return ""
+    rows = {
+        "source": "The source",
+        "expansion": "The expansion",
+        "shuffled": "With each history shuffled",
+    }
+    cells = "".join(
+        f"<tr><th>{label}</th><td>{found[key]:.3f}</td></tr>" for key, label in rows.items()
+    )
+    share = found["share_of_blocks"]
+    scope = "" if share == 1 else f" The expansion is measured on {share:.1%} of its blocks."
+    return f"""<h2>Order in time</h2>
+<p>A model that counts what follows an item within three steps ranks all items but those seen.</p>
+<table><thead><tr><th></th><th>HR@10</th></tr></thead><tbody>{cells}</tbody></table>
+<p class="note">Of up to {next_item.USERS:,} users.{scope}</p>"""
+
+
+def _images(svgs: list[str], description: str) -> str:
+    encoded = (base64.b64encode(svg.encode()).decode() for svg in svgs)
+    tags = (f'<img alt="{description}" src="data:image/svg+xml;base64,{x}">' for x in encoded)
+    return f'<div class="plots">{"".join(tags)}</div>'

@@ -1,16 +1,18 @@
-"""The sums and the leading singular vectors of a split, in a few passes over its users."""
+"""The sums and the leading singular vectors of a split, in about two passes over its users."""
 
-import functools
+import queue
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy import uint64 as u64
 from numpy.typing import NDArray
 
+from movielens_fractal.expansion import listing
 from movielens_fractal.expansion.splits import Split
 from movielens_fractal.foundations import parallel, randomness
-from movielens_fractal.foundations.compiler import allocating
-from movielens_fractal.foundations.intrinsics import prefetch
+from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.intrinsics import add_row, prefetch
 
 Vectors = NDArray[np.float32]
 
@@ -20,6 +22,10 @@ _MAX_THREADS = 4  # each holds its own copy of the vectors
 _LOOK_AHEAD = 8
 _BATCH = 32  # chunks of users that a thread multiplies together
 _STRIPE = 1 << 14  # items, unless a block is wider
+# The share of a large split's users in each step. The early steps only have to find the right
+# directions roughly, and samples do that as well as the whole.
+_SHARES = (32,) * 6 + (16,) * 2 + (8, 4, 1)
+_LEAST_SAMPLE = 1 << 24  # interactions
 
 
 class Spectrum(NamedTuple):
@@ -29,93 +35,122 @@ class Spectrum(NamedTuple):
     vectors: Vectors  # the right ones, [items, len(values)]
 
 
-def passes(split: Split) -> int:
-    """Returns how often `measure` reads the split: a small one can afford to converge."""
-    return int(np.clip(6 * 10**8 // max(split.size, 1), 6, 20))
+def strides(split: Split) -> list[int]:
+    """Returns n for each step that takes every n-th chunk of users. A small split has more steps."""
+    most = max(1, split.size // _LEAST_SAMPLE)
+    return [min(share, most) for share in _SHARES] + [1] * 9 * (split.size < _LEAST_SAMPLE)
 
 
 def measure(split: Split, advance: Callable[[int], object]) -> Spectrum:
     """A randomized SVD: subspace iteration on AᵀA, which never holds a vector of the users."""
     key = randomness.derive_key(0, randomness.Purpose.REPORT)
-    width = min(_WIDTH, split.num_items)
-    image = np.empty((split.num_items, width), np.float32)
+    image = np.empty((split.num_items, _WIDTH), np.float32)
     for start, stop in parallel.spans(0, split.num_items, 1 << 14):
-        image[start:stop] = randomness.noise(key ^ start, (stop - start, width))
-    row_sums = np.zeros(split.num_users, np.int64)
-    for _ in range(passes(split)):
-        basis = _orthonormal(image)
+        image[start:stop] = randomness.noise(key ^ start, (stop - start, _WIDTH))
+    spans = list(split.chunks(0, split.num_users))
+    for step, stride in enumerate(strides(split)):
+        basis = np.matmul(
+            image, _whitening(_inner_products(image, image)), out=_aligned(len(image))
+        )
         del image
-        image, column_sums = _gram_times(split, basis, row_sums, advance)
-    squares, rotation = np.linalg.eigh((basis.T @ image).astype(np.float64))
+        image, *sums = _gram_times(split, spans[step % stride :: stride], basis, advance)
+    # Nyström's estimate gets half a step more out of the last product than Rayleigh's would.
+    factor = image @ _whitening(_inner_products(basis, image))
+    squares, rotation = np.linalg.eigh(_inner_products(factor, factor))
     top = np.argsort(-squares)[:RANK]
     top = top[squares[top] > 1e-5 * squares.max()]  # the rest is rounding error
-    vectors = basis @ rotation[:, top].astype(np.float32)
-    return Spectrum(row_sums, column_sums, np.sqrt(squares[top]), vectors)
+    values = np.sqrt(squares[top])
+    return Spectrum(*sums, values, factor @ (rotation[:, top] / values).astype(np.float32))
 
 
-def _orthonormal(vectors: Vectors) -> Vectors:
-    """Returns a basis of the columns' span. Two products are ten times faster than a QR."""
-    pieces = (
-        vectors[slice(*span)].astype(np.float64)
-        for span in parallel.spans(0, len(vectors), 1 << 14)
-    )
-    squares, rotation = np.linalg.eigh(sum(piece.T @ piece for piece in pieces))
+def _aligned(count: int) -> Vectors:
+    """Returns zeros in which each vector fills five cache lines, and does not straddle six."""
+    buffer = np.zeros(count * _WIDTH + 16, np.float32)
+    return buffer[-buffer.ctypes.data % 64 // 4 :][: count * _WIDTH].reshape(count, _WIDTH)
+
+
+def _inner_products(left: Vectors, right: Vectors) -> NDArray[np.float64]:
+    pieces = (slice(*span) for span in parallel.spans(0, len(left), 1 << 12))
+    return np.sum([left[at].T.astype(float) @ right[at].astype(float) for at in pieces], axis=0)
+
+
+def _whitening(products: NDArray[np.float64]) -> Vectors:
+    """Returns what makes vectors with these inner products orthonormal, ten times faster than QR."""
+    squares, rotation = np.linalg.eigh(products)
     kept = squares > 1e-10 * squares.max()
-    return vectors @ (rotation[:, kept] / np.sqrt(squares[kept])).astype(np.float32)
+    return (rotation * kept / np.sqrt(np.where(kept, squares, 1))).astype(np.float32)
 
 
 def _gram_times(
-    split: Split, basis: Vectors, row_sums: np.ndarray, advance: Callable[[int], object]
-) -> tuple[Vectors, NDArray[np.int64]]:
-    """Returns AᵀA times `basis` and the column sums, and fills in `row_sums`."""
+    split: Split, spans: list[tuple[int, int]], basis: Vectors, advance: Callable[[int], object]
+) -> tuple[Vectors, NDArray[np.int64], NDArray[np.int64]]:
+    """Returns AᵀA times `basis`, the row sums and the column sums, where A has only some users."""
     threads = min(parallel.cores(), _MAX_THREADS)
-    images = [np.zeros_like(basis) for _ in range(threads)]
-    counts = np.zeros((threads, split.num_items), np.int64)
-    spans = list(split.chunks(0, split.num_users))
+    images = [_aligned(len(basis)) for _ in range(threads)]
+    row_sums, counts = (
+        np.zeros(split.num_users, np.int64),
+        np.zeros((threads, len(basis)), np.int64),
+    )
+    stripe, tasks = split.width * max(1, _STRIPE // split.width), queue.SimpleQueue[list]()
+    batch = min(_BATCH, -(-len(spans) // threads))
+    for span in parallel.spans(0, len(spans), batch):
+        tasks.put(spans[slice(*span)])
 
-    stripe = split.width * max(1, _STRIPE // split.width)
-
-    def work(thread: int, first: int) -> int:
-        if not (own := spans[first + thread * _BATCH :][:_BATCH]):
+    def work(thread: int) -> int:
+        try:
+            rows = [split.rows(*span) for span in tasks.get_nowait()]
+        except queue.Empty:
             return 0
-        rows = [split.rows(*span) for span in own]
-        sizes = row_sums[own[0][0] : own[-1][1]] = np.concatenate([x.sizes for x in rows])
-        indptr, items = np.append(0, np.cumsum(sizes)), np.concatenate([x.items for x in rows])
+        users, sizes, items = map(
+            np.concatenate, zip(*((x.users, x.sizes, x.items) for x in rows), strict=True)
+        )
+        row_sums[users], indptr = sizes, np.append(0, np.cumsum(sizes))
         totals = np.zeros((len(sizes), basis.shape[1]), np.float32)
-        _multiply(indptr, items, stripe, totals, basis, False)
-        _multiply(indptr, items, stripe, totals, images[thread], True)
-        counts[thread] += np.bincount(items, minlength=split.num_items)
+        _multiply(indptr[:-1].copy(), indptr[1:], items, stripe, totals, basis, False)
+        _multiply(indptr[:-1].copy(), indptr[1:], items, stripe, totals, images[thread], True)
+        listing.tally(items, counts[thread])
         return len(items)
 
-    for first in range(0, len(spans), _BATCH * threads):
-        advance(sum(parallel.ordered_map(functools.partial(work, first=first), range(threads))))
+    while not tasks.empty():
+        advance(sum(parallel.ordered_map(work, range(threads))))
     for other in images[1:]:
         images[0] += other
-    return images[0], counts.sum(axis=0)
+    return images[0], row_sums, counts.sum(axis=0)
 
 
-@allocating
+@kernel
 def _multiply(
-    indptr: np.ndarray, items: np.ndarray, stripe: int, left: Vectors, right: Vectors, back: bool
+    cursors: np.ndarray,
+    ends: np.ndarray,
+    items: np.ndarray,
+    stripe: int,
+    left: Vectors,
+    right: Vectors,
+    back: bool,
 ) -> None:
     """Adds A times `right` to `left`, or with `back`, Aᵀ times `left` to `right`.
 
     It goes through a stripe of block columns at a time, whose vectors then stay in the cache.
     """
-    cursors, width = indptr[:-1].copy(), left.shape[1]
     for end in range(stripe, len(right) + stripe, stripe):
         for user in range(len(cursors)):
-            t, total = cursors[user], left[user]
-            while t < indptr[user + 1] and items[t] < end:
-                ahead = np.int64(items[min(t + _LOOK_AHEAD, indptr[user + 1] - 1)]) * width
-                for d in range(0, width, 16):
-                    prefetch(right, ahead + d)
-                row = right[items[t]]
+            t, last = cursors[user], ends[user]
+            prefetch(items, cursors[min(user + 2 * _LOOK_AHEAD, len(cursors) - 1)])
+            if user + 1 < len(cursors):
+                for ahead in items[cursors[user + 1] : ends[user + 1]][:_LOOK_AHEAD]:
+                    _prefetch_row(right, ahead)
+            while t < last and items[u64(t)] < end:
+                if t + _LOOK_AHEAD < last and items[u64(t + _LOOK_AHEAD)] < end:
+                    _prefetch_row(right, items[u64(t + _LOOK_AHEAD)])
                 if back:
-                    for d in range(width):
-                        row[d] += total[d]
+                    add_row(right, items[u64(t)], left, user, _WIDTH)
                 else:
-                    for d in range(width):
-                        total[d] += row[d]
+                    add_row(left, user, right, items[u64(t)], _WIDTH)
                 t += 1
             cursors[user] = t
+
+
+@inline
+def _prefetch_row(vectors: Vectors, row: int) -> None:
+    for d in range(0, _WIDTH, 16):
+        prefetch(vectors, row * _WIDTH + d)

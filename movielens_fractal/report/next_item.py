@@ -1,0 +1,124 @@
+"""How much of an order in time a plain model can learn: it counts what follows each item."""
+
+import dataclasses
+from collections.abc import Callable
+
+import numpy as np
+
+from movielens_fractal.config import override
+from movielens_fractal.errors import Error
+from movielens_fractal.expansion import targets
+from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.expansion.rates import STEPS
+from movielens_fractal.foundations import parallel, progress, randomness
+from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.randomness import Purpose, derive_key
+from movielens_fractal.source import prepare
+
+USERS = 5000
+_AHEAD = 3  # steps within which an item follows another
+_MOST_EVENTS = 40_000_000
+
+
+def measure(plan: Plan, unexpanded: Callable[[Plan], Plan]) -> dict[str, float] | None:
+    """Returns HR@10 of the source, the expansion and its shuffled histories; None with no times."""
+    if (timed := _with_timestamps(plan)) is None:
+        return None
+    steps = _some_blocks(timed)
+    part = dataclasses.replace(timed, recipe=dataclasses.replace(timed.recipe, steps=steps))
+    with progress.waiting("Predicting next items"):
+        (source,), (expansion, shuffled) = _hit_rates(unexpanded(timed), 1), _hit_rates(part, 2)
+    share = float(np.count_nonzero(steps) / np.count_nonzero(plan.recipe.steps))
+    return {
+        "source": source,
+        "expansion": expansion,
+        "shuffled": shuffled,
+        "share_of_blocks": share,
+    }
+
+
+def _with_timestamps(plan: Plan) -> Plan | None:
+    if plan.config.with_timestamps:
+        return plan
+    config = override(plan.config, {"with_timestamps": True})
+    if (columns := plan.source.reading.columns) and "timestamp" not in columns:
+        return None
+    try:
+        source = prepare.prepare(config, plan.workspace)
+    except Error:  # a recipe whose file is gone
+        return None
+    timed = Plan(dataclasses.replace(plan.recipe, config=config), source, plan.workspace)
+    return timed if source.digest == plan.source.digest else None
+
+
+def _some_blocks(plan: Plan) -> np.ndarray:
+    """Keeps whole block columns as far as it can: an item is learned from all of its column."""
+    steps = plan.recipe.steps.copy()
+    sizes = steps * (plan.source.train.nnz / STEPS)
+    steps[:, max(1, np.searchsorted(np.cumsum(sizes.sum(axis=0)), _MOST_EVENTS)) :] = 0
+    steps[1 + np.searchsorted(np.cumsum(sizes[:, 0]), 2 * _MOST_EVENTS) :] = 0
+    return (
+        steps if steps.any() else plan.recipe.steps * (plan.recipe.steps == plan.recipe.steps.max())
+    )
+
+
+def _hit_rates(plan: Plan, orders: int) -> list[float]:
+    """Returns HR@10 in time order, and for a second order, with each history shuffled."""
+    train, test = plan.splits["train"], plan.splits["test"]
+
+    def chunk(span: tuple[int, int]) -> tuple[np.ndarray, ...]:
+        rows = train.records(*span)
+        held = targets.following(rows, test.records(*span), train.width, seed=0)
+        return rows.sizes, rows.items, held.sizes, held.items
+
+    found = parallel.ordered_map(chunk, train.chunks(0, train.num_users))
+    sizes, items, tested, wanted = map(np.concatenate, zip(*found, strict=True))
+    indptr, key = np.append(0, np.cumsum(sizes)), derive_key(0, Purpose.REPORT, 3)
+    chosen = randomness.sample(key, len(wanted), min(len(wanted), USERS))
+    users, wanted = np.flatnonzero(tested)[chosen], wanted[chosen]
+    rates = []
+    for shuffled in range(orders):
+        if shuffled:
+            randomness.shuffle_rows(key, np.arange(len(sizes)), indptr, items)
+        rates.append(_hit_rate(indptr, items, users, wanted))
+    return rates
+
+
+def _hit_rate(
+    indptr: np.ndarray, items: np.ndarray, users: np.ndarray, wanted: np.ndarray
+) -> float:
+    if not len(users):
+        return 0.0
+    counts = np.bincount(items, minlength=wanted.max() + 1)
+    popularity = counts / (1 + len(items))  # which only breaks ties
+    own = [items[indptr[user] : indptr[user + 1]] for user in users]
+    contexts, slots = np.unique([x[-1] for x in own], return_inverse=True)
+    room = np.append(0, np.cumsum(_AHEAD * counts[contexts]))
+    cursors, followers = np.full(len(counts), -1), np.empty(room[-1], items.dtype)
+    cursors[contexts] = room[:-1]
+    _list_followers(indptr, items, cursors, followers)
+
+    def hits(slot: int) -> int:
+        after = followers[room[slot] : cursors[contexts[slot]]]
+        scores, found = np.bincount(after, minlength=len(counts)) + popularity, 0
+        for k in np.flatnonzero(slots == slot):
+            least = scores[wanted[k]]
+            found += (
+                np.count_nonzero(scores >= least) - np.count_nonzero(scores[own[k]] >= least) <= 10
+            )
+        return found
+
+    return float(sum(parallel.ordered_map(hits, range(len(contexts)))) / len(users))
+
+
+@kernel
+def _list_followers(
+    indptr: np.ndarray, items: np.ndarray, cursors: np.ndarray, out: np.ndarray
+) -> None:
+    """Writes what follows each item that has a cursor, from that cursor on."""
+    for user in range(len(indptr) - 1):
+        for t in range(indptr[user], indptr[user + 1]):
+            if cursors[items[t]] >= 0:
+                for later in items[t + 1 : indptr[user + 1]][:_AHEAD]:
+                    out[cursors[items[t]]] = later
+                    cursors[items[t]] += 1
