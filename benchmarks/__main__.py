@@ -1,47 +1,31 @@
-"""Measures each path, its baselines and the machine, each in a new process. Linux only.
-
-A line gives millions a second: of interactions, of rows for the NCF stream and its baselines,
-and of bytes or words for the machine's limits.
-"""
+"""Measures each path, its baselines and the machine, in rounds. Linux only."""
 
 import argparse
-import dataclasses
+import json
 import os
 import pathlib
 import tempfile
+from functools import partial
 
 import movielens_fractal as mf
-from benchmarks import baselines, peers, product
-from benchmarks.harness import Bench, Timing, isolated
-from movielens_fractal.foundations import parallel, presets
-
-RATIOS = {
-    "users": ("scipy_plain", "scipy_tuned"),
-    "ncf": ("pair_tfrecords", "batched_tfrecords", "numpy_shuffle"),
-    "build": ("peer mlperf", "peer hstu"),
-    "ours mlperf": ("peer mlperf",),
-    "ours hstu": ("peer hstu",),
-}
+from benchmarks import peers, product, stored, tables
+from benchmarks.cases import CASES
+from benchmarks.harness import ROOT, Bench, Figures, isolated
 
 
 def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser("python -m benchmarks", description=__doc__)
-    names = ["prepare", *baselines.CASES, *product.CASES]
-    parser.add_argument(
-        "--only", nargs="*", choices=names, default=names, metavar="CASE", help=", ".join(names)
-    )
-    parser.add_argument("--shapes", nargs="+", default=["4x16", "16x32", "32x160"], metavar="MxN")
-    parser.add_argument("--cores", nargs="+", type=int, default=sorted({1, parallel.cores()}))
-    parser.add_argument(
-        "--source", choices=("synthetic-20m", "synthetic-small"), default="synthetic-20m"
-    )
-    parser.add_argument("--shuffle", default="uniform")
-    parser.add_argument("--block-rate", type=float, default=1)
-    parser.add_argument("--seconds", type=float, default=5, help="for which a stream is timed")
-    parser.add_argument(
-        "--scratch", type=pathlib.Path, help="a folder to keep the cache in; it needs 12 GB"
-    )
-    parser.add_argument(
+    add, cases = parser.add_argument, {"nargs": "*", "choices": CASES, "metavar": "CASE"}
+    add("--only", default=[*CASES], help=", ".join(CASES), **cases)
+    add("--rounds", type=int, default=3)
+    add("--seconds", type=float, default=2.5, help="for which a stream is timed")
+    add("--write", action="store_true", help="put the tables in docs/performance.md")
+    add("--source", choices=("synthetic-20m", "synthetic-small"), default="synthetic-20m")
+    add("--config", type=json.loads, default={}, help="changes, as in '{\"cols\": 160}'")
+    add("--scratch", type=pathlib.Path, help="a folder to keep the cache in; it needs 12 GB")
+    add("--against", type=pathlib.Path, metavar="DIR", help="another checkout of this package")
+    add("--compared", default=["users", "ncf"], help="the cases to run on it too", **cases)
+    add(
         "--peer",
         nargs=2,
         action="append",
@@ -49,67 +33,75 @@ def parse_flags() -> argparse.Namespace:
         metavar=("FORMAT", "COMMAND"),
         help="a program that expands {csv} by {rows} and {cols} into {out}, as mlperf or hstu",
     )
-    return parser.parse_args()
+    flags = parser.parse_args()
+    if flags.write and (
+        set(CASES) - set(flags.only) or flags.config or flags.source != "synthetic-20m"
+    ):
+        parser.error(
+            "the page is of one whole run, so --write takes no --only, --config or --source"
+        )
+    return flags
 
 
-class Table:
-    """Prints each result as it comes, with its ratio to the baselines that came before it."""
+def warm_up(bench: Bench) -> Figures:
+    """Fills the caches of the source and of the compiler, so that no case pays for them."""
+    for changes in (
+        {},
+        {"rows": 160},
+        {"rows": 4, "cols": 16},
+        {"shuffle": "similar"},
+        product.HISTORIES,
+    ):
+        data = bench.expand(**changes)
+        data.users(0, 1)
+    mf.ncf.train_batches(data, 8)[0]
+    mf.sequences.train_batches(data, 8)[0]
+    return {}
 
-    def __init__(self, cores: int) -> None:
-        self.cores, self.rates = cores, dict[str, float]()
 
-    def add(self, name: str, size: str, timing: Timing, peak: int) -> None:
-        self.rates[name] = timing.rate
-        known = [other for other in RATIOS.get(name, ()) if other in self.rates]
-        notes = [timing.note, *(f"{timing.rate / self.rates[x]:.3g} x {x}" for x in known)]
-        figures = f"{timing.rate / 1e6:9.2f}M/s {peak / 1e9:5.2f} GB"
+def one_round(flags: argparse.Namespace, bench: Bench) -> tables.Round:
+    runs = []
+    for name, case in CASES.items():
+        if name in flags.only:
+            runs.append((name, case.run, ROOT))
+            if flags.against and name in flags.compared:
+                runs.append((f"{name} there", case.run, flags.against.resolve()))
+    runs += [(f"peer {x}", partial(peers.beside, name=x, command=y), ROOT) for x, y in flags.peer]
+    found = {}
+    for name, run, package in runs:
+        found[name] = isolated(run, bench, package)
         print(
-            f"{name:28}{size:10}{self.cores} core(s){figures}  {', '.join(filter(None, notes))}",
+            f"{name:20}",
+            *(f"{key} {x:.3g}" for key, x in found[name].items()),
+            sep="  ",
             flush=True,
         )
-
-
-def measure(flags: argparse.Namespace, bench: Bench, cores: int) -> None:
-    table = Table(cores)
-    if "prepare" in flags.only:
-        for share in (0.1, 1):
-            timing, peak = isolated(
-                cores, product.prepare, bench, product.ratings_csv(bench, share)
-            )
-            table.add("prepare", f"{timing.count / 1e6:.3g}M rows", timing, peak)
-    for name, case in baselines.CASES.items():
-        if name in flags.only:
-            table.add(name, "", *isolated(cores, case, bench))
-    for name, command in flags.peer if cores == max(flags.cores) else ():
-        csv = product.ratings_csv(bench)
-        timing, count, peak = peers.theirs(name, command, bench, csv)
-        table.add(f"peer {name}", f"{count / 1e6:.0f}M", timing, peak)
-        table.add(
-            f"ours {name}",
-            f"{count / 1e6:.0f}M",
-            *isolated(cores, peers.ours, name, bench, csv, count),
-        )
-    for shape in flags.shapes:
-        rows, cols = map(int, shape.split("x"))
-        shaped = dataclasses.replace(
-            bench, config=dataclasses.replace(bench.config, rows=rows, cols=cols)
-        )
-        shaped.expand()  # so that no case pays for the SVD
-        for name, case in product.CASES.items():
-            if name in flags.only:
-                table.add(name, shape, *isolated(cores, case, shaped))
+    return found
 
 
 def main() -> None:
     flags = parse_flags()
     os.environ.update(TF_CPP_MIN_LOG_LEVEL="3", TF_ENABLE_ONEDNN_OPTS="0", TQDM_DISABLE="1")
-    changes = {"source": flags.source, "shuffle": flags.shuffle, "block_rate": flags.block_rate}
-    config: mf.Config = presets.resolve("16x32_synthetic", changes)
     with tempfile.TemporaryDirectory() as temporary:
-        bench = Bench((flags.scratch or pathlib.Path(temporary)).resolve(), config, flags.seconds)
-        bench.expand().users(0, 1)  # fills the caches of the source and of the compiler
-        for cores in flags.cores:
-            measure(flags, bench, cores)
+        scratch = (flags.scratch or pathlib.Path(temporary)).resolve()
+        scratch.mkdir(parents=True, exist_ok=True)
+        bench = Bench(scratch, {"source": flags.source} | flags.config, flags.seconds)
+        isolated(warm_up, bench)
+        if flags.peer or {"prepare_csv", "prepare_jsonl"} & set(flags.only):
+            isolated(stored.write_ratings, bench)
+        if flags.against:
+            isolated(product.users, bench, flags.against.resolve())
+        rounds = [one_round(flags, bench) for _ in range(flags.rounds)]
+    found = tables.tables(rounds)
+    print("", *(text for text in found.values() if text.count("\n") != 2), found["run"], sep="\n")
+    for name in flags.compared if flags.against else ():
+        for figure in ("rate", "seconds", "first", "memory"):
+            if text := tables.spread(
+                rounds, tables.ratio(f"{name}.{figure}", f"{name} there.{figure}")
+            ):
+                print(f"{name}, {figure} here over there: {text}")
+    if flags.write:
+        tables.write(ROOT / "docs/performance.md", found)
 
 
 if __name__ == "__main__":

@@ -3,28 +3,26 @@
 import concurrent.futures
 import itertools
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import scipy.sparse
 
-from benchmarks.harness import Bench, Timing, timed
-from benchmarks.product import BATCH
-from movielens_fractal.foundations import parallel
+from benchmarks.harness import BATCH, Bench, Figures
 
 
-def _block_rows(bench: Bench, block: Callable[..., scipy.sparse.csr_array]) -> Timing:
-    """Joins blocks into rows of four, which is kinder to SciPy than whole block rows are."""
+def _block_rows(bench: Bench, block: Callable[..., scipy.sparse.csr_array]) -> Figures:
+    """Joins blocks into rows of two, which is kinder to SciPy than whole block rows are."""
     data, rng = bench.expand(), np.random.default_rng(0)
     source, rate = data.source.train.tocoo(), data.keep_rates.mean()
     rows = (
-        scipy.sparse.hstack([block(source, rate, rng) for _ in range(4)]) for _ in itertools.count()
+        scipy.sparse.hstack([block(source, rate, rng) for _ in range(2)]) for _ in itertools.count()
     )
     return bench.sustained(row.nnz for row in rows)
 
 
-def scipy_plain(bench: Bench) -> Timing:
+def scipy_plain(bench: Bench) -> Figures:
     """Algorithm 2 as it is written: keep a random share of the entries, then shuffle."""
 
     def block(source: Any, rate: float, rng: np.random.Generator) -> scipy.sparse.csr_array:
@@ -36,7 +34,7 @@ def scipy_plain(bench: Bench) -> Timing:
     return _block_rows(bench, block)
 
 
-def scipy_tuned(bench: Bench) -> Timing:
+def scipy_tuned(bench: Bench) -> Figures:
     """A coin for each entry, which gives up exact sizes, and a shuffle by renumbering."""
 
     def block(source: Any, rate: float, rng: np.random.Generator) -> scipy.sparse.csr_array:
@@ -48,7 +46,7 @@ def scipy_tuned(bench: Bench) -> Timing:
     return _block_rows(bench, block)
 
 
-def _stored_rows(bench: Bench, rows_per_record: int, records: int) -> Timing:
+def _stored_rows(bench: Bench, rows_per_record: int, records: int) -> Figures:
     """Reads NCF rows from TFRecords that are in the page cache, with no shuffle."""
     import tensorflow as tf
 
@@ -81,39 +79,24 @@ def _stored_rows(bench: Bench, rows_per_record: int, records: int) -> Timing:
     return bench.sustained(BATCH for _ in dataset.map(parse, tf.data.AUTOTUNE).prefetch(2))
 
 
-def pair_tfrecords(bench: Bench) -> Timing:
-    return _stored_rows(bench, 1, 200_000)
+def pair_tfrecords(bench: Bench) -> Figures:
+    return _stored_rows(bench, 1, 50_000)
 
 
-def batched_tfrecords(bench: Bench) -> Timing:
+def batched_tfrecords(bench: Bench) -> Figures:
     return _stored_rows(bench, BATCH, 256)
 
 
-def numpy_shuffle(bench: Bench) -> Timing:
-    """One epoch of up to 20M interactions in memory. Its negatives are not checked."""
-    data, rng = bench.expand(), np.random.default_rng(0)
-    users, items = data.interactions(np.arange(min(data.num_interactions(), 20_000_000)))
-
-    def epoch() -> Iterator[tuple[np.ndarray, ...]]:
-        negatives = rng.integers(data.num_items, size=4 * len(items), dtype=np.int32)
-        all_users, all_items = np.tile(users, 5), np.append(items, negatives)
-        order = rng.permutation(len(all_users))
-        for rows in np.split(order, range(BATCH, len(order), BATCH)):
-            yield all_users[rows], all_items[rows], (rows < len(users)).astype(np.float32)
-
-    return timed(lambda: sum(len(batch[0]) for batch in epoch()))
-
-
-def _on_all_cores(bench: Bench, make: Callable[[], Callable[[], int]]) -> Timing:
-    def run(step: Callable[[], int]) -> Timing:
+def _on_all_cores(bench: Bench, make: Callable[[], Callable[[], int]]) -> Figures:
+    def run(step: Callable[[], int]) -> Figures:
         return bench.sustained(step() for _ in itertools.count())
 
     with concurrent.futures.ThreadPoolExecutor() as pool:
-        timings = list(pool.map(run, [make() for _ in range(parallel.cores())]))
-    return Timing(round(sum(timing.rate for timing in timings)), 1)
+        timings = list(pool.map(run, [make() for _ in range(len(os.sched_getaffinity(0)))]))
+    return {"rate": sum(timing["rate"] for timing in timings)}
 
 
-def memory_copy(bench: Bench) -> Timing:
+def memory_copy(bench: Bench) -> Figures:
     """Bytes, between buffers of 256 MB."""
 
     def make() -> Callable[[], int]:
@@ -123,7 +106,7 @@ def memory_copy(bench: Bench) -> Timing:
     return _on_all_cores(bench, make)
 
 
-def random_gather(bench: Bench) -> Timing:
+def random_gather(bench: Bench) -> Figures:
     """Words, from a table as large as the source's column numbers."""
     table = bench.expand().source.train.indices
 
@@ -134,7 +117,7 @@ def random_gather(bench: Bench) -> Timing:
     return _on_all_cores(bench, make)
 
 
-def disk_write(bench: Bench) -> Timing:
+def disk_write(bench: Bench) -> Figures:
     """Bytes, in files of 128 MB that are each flushed to the disk."""
     folder, block, names = bench.empty("disk"), os.urandom(2**27), itertools.count()
 
@@ -145,13 +128,3 @@ def disk_write(bench: Bench) -> Timing:
         return len(block)
 
     return _on_all_cores(bench, lambda: write)
-
-
-CASES = {
-    case.__name__: case
-    for case in (
-        *(scipy_plain, scipy_tuned),
-        *(pair_tfrecords, batched_tfrecords, numpy_shuffle),
-        *(memory_copy, random_gather, disk_write),
-    )
-}

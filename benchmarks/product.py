@@ -1,150 +1,114 @@
-"""The package's own paths. TensorFlow is imported by the cases that use it, and by no other."""
+"""The package's own paths. Each case imports what it alone needs, so as to time that too."""
 
-import functools
 import itertools
-import pathlib
+import os
 import shutil
+import sys
 import time
 from typing import Any
 
 import numpy as np
-import psutil
-import pyarrow as pa
-import pyarrow.csv
 
 import movielens_fractal as mf
-from benchmarks.harness import Bench, Timing, timed
-from movielens_fractal.foundations.storage import absolute
-from movielens_fractal.output import formats, publish
-from movielens_fractal.source import synthetic
+from benchmarks.harness import BATCH, ROOT, Bench, Figures, timed
 
-BATCH = 65_536
-_MOST_BUILT, _LEAST_EXPORTED = 1_300_000_000, 140_000_000  # interactions
+HISTORIES = {"keep": "histories", "with_timestamps": True}
+SEQUENCE_BATCH, LENGTH = 1024, 200
 
 
-def ratings_csv(bench: Bench, share: float = 1) -> pathlib.Path:
-    """Returns the first rows of the source, as a file in MovieLens' layout."""
-    path = bench.scratch / f"{bench.config.source}-{share:g}.csv"
-    if not path.exists():
-        events = synthetic.generate(bench.config.source)
-        columns = events.users.codes + 1, events.items.codes + 1, events.ratings, events.times
-        table = pa.table(columns, ["userId", "movieId", "rating", "timestamp"])
-        pyarrow.csv.write_csv(table[: round(share * len(table))], path)
-    return path
-
-
-def prepare(bench: Bench, csv: pathlib.Path) -> Timing:
-    folder = bench.empty("cold")
-    timing = timed(lambda: mf.expand(bench.config, source=csv, data_dir=folder).source.reading.rows)
-    return timing._replace(note=f"{timing.seconds:.1f} s")
-
-
-def users(bench: Bench) -> Timing:
-    data = bench.expand()
+def _spans(data: "mf.Expansion") -> Any:
+    """Goes through all the block rows in turn, since some are fuller than others."""
     step = min(data.num_users, 1 + 2**23 * data.num_users // data.num_interactions())
-    starts = itertools.cycle(range(0, data.num_users - step + 1, step))
-    return bench.sustained(data.users(start, start + step).nnz for start in starts)
+    last = data.num_users - step + 1
+    starts = (int(k * 0.618034 % 1 * last) for k in itertools.count())
+    return ((start, start + step) for start in starts)
 
 
-def _builder(bench: Bench) -> Any:
-    import tensorflow_datasets as tfds
-
-    return tfds.builder("movielens_fractal", config=bench.config, data_dir=bench.scratch)
-
-
-def build(bench: Bench) -> Timing:
-    import tensorflow_datasets as tfds
-
-    data = bench.expand()
-    records = data.num_users * _MOST_BUILT // data.num_interactions()
-    del data
-    for earlier in bench.scratch.glob("movielens_fractal/[0-9]*"):
-        shutil.rmtree(earlier)
-
-    def work() -> int:
-        builder = _builder(bench)
-        settings = tfds.download.DownloadConfig(max_examples_per_split=records)
-        builder.download_and_prepare(download_config=settings)
-        return sum(builder.info.metadata["num_interactions"].values())
-
-    timing = timed(work)
-    return timing._replace(note=f"{timing.count / 1e6:,.0f}M in {timing.seconds:.1f} s")
+def users(bench: Bench, serial: bool = False, **changes: Any) -> Figures:
+    data = bench.expand(**changes)
+    return bench.sustained((data.users(*span).nnz for span in _spans(data)), serial)
 
 
-def _items_of_records(bench: Bench, records: Any) -> Timing:
-    """Every record is made, and one in 1,024 reaches Python, which would otherwise be the limit."""
-    data = bench.expand()
-    means = data.keep_rates.sum(axis=1) * data.source.train.nnz / data.source.train.shape[0]
-    rows = (
-        int(x["user_id"]) // data.source.train.shape[0] for x in records.repeat().shard(1024, 0)
-    )
-    return bench.sustained(round(1024 * means[i]) for i in rows)
+def histories(bench: Bench, serial: bool = False, **changes: Any) -> Figures:
+    data = bench.expand(**HISTORIES, **changes)
+    return bench.sustained((len(data.histories(*span).item_ids) for span in _spans(data)), serial)
 
 
-def read_back(bench: Bench) -> Timing:
-    return _items_of_records(bench, _built(bench).as_dataset("train"))
+def counts(bench: Bench, name: str) -> Figures:
+    count = getattr(bench.expand(), name)
+    return timed(lambda: int(count().sum()))
 
 
-def read_back_without_package(bench: Bench) -> Timing:
-    import tensorflow_datasets as tfds
-
-    return _items_of_records(
-        bench, tfds.builder_from_directory(_built(bench).data_dir).as_dataset("train")
-    )
-
-
-def _built(bench: Bench) -> Any:
-    if not _builder(bench).is_prepared():
-        build(bench)
-    return _builder(bench)
+def batches(
+    bench: Bench, serial: bool = False, negatives: str = "uniform", **changes: Any
+) -> Figures:
+    found = mf.ncf.train_batches(bench.expand(**changes), BATCH, epochs=None, negatives=negatives)
+    return bench.sustained((BATCH for _ in found), serial)
 
 
-def as_dataset(bench: Bench) -> Timing:
-    return _items_of_records(bench, bench.expand().as_dataset())
+def sequences(bench: Bench, serial: bool = False, **changes: Any) -> Figures:
+    data = bench.expand(**HISTORIES, **changes)
+    found = mf.sequences.train_batches(data, SEQUENCE_BATCH, LENGTH, epochs=None)
+    return bench.sustained((SEQUENCE_BATCH for _ in found), serial)
 
 
-def as_pairs(bench: Bench) -> Timing:
+def ncf(bench: Bench, serial: bool = False, **options: Any) -> Figures:
+    start = time.perf_counter()
+    import tensorflow  # noqa: F401
+
+    figures = {"import": time.perf_counter() - start}
+    dataset = mf.ncf.train_dataset(bench.expand(), BATCH, epochs=None, **options)
+    return figures | bench.sustained((BATCH for _ in dataset), serial)
+
+
+def as_pairs(bench: Bench) -> Figures:
     return bench.sustained(BATCH for _ in bench.expand().as_pairs("train", BATCH, 0).repeat())
 
 
-def ncf(bench: Bench) -> Timing:
-    batches = iter(mf.ncf.train_dataset(bench.expand(), BATCH, epochs=None))
-    next(batches)
-    waited = time.time() - psutil.Process().create_time()
-    return bench.sustained(BATCH for _ in batches)._replace(note=f"first batch at {waited:.0f} s")
+def as_dataset(bench: Bench) -> Figures:
+    return items_of_records(bench, bench.expand().as_dataset())
 
 
-def export(name: str, bench: Bench) -> Timing:
-    """Exports the first block rows, as an expansion of their own."""
+def items_of_records(bench: Bench, records: Any) -> Figures:
+    """Every record is made, and one in 1,024 reaches Python, which would otherwise be the limit."""
     data = bench.expand()
-    sizes = np.cumsum(data.keep_rates.sum(axis=1)) * data.source.train.nnz
-    rates = data.keep_rates[: 1 + np.searchsorted(sizes, _LEAST_EXPORTED)]
-    del data
-    plan = bench.expand(reduced=rates, mean_keep_rate=rates[rates > 0].mean())._plan
-    return written(name, plan, bench)
+    height = data.source.train.shape[0]
+    means = data.keep_rates.sum(axis=1) * data.source.train.nnz / height
+    rows = (int(x["user_id"]) // height for x in records.repeat().shard(1024, 0))
+    return bench.sustained(round(1024 * means[i]) for i in rows)
 
 
-def written(name: str, plan: Any, bench: Bench) -> Timing:
-    """Times a whole export, and counts what its files hold."""
-    for survey in bench.scratch.rglob("mlperf-*.npz"):
-        survey.unlink()
-    folder = absolute(bench.empty("export"))
+def report(bench: Bench) -> Figures:
+    from movielens_fractal.report import write
 
-    def work() -> int:
-        publish.export(formats.export(plan, name), folder, overwrite=False)
-        files = publish.read_manifest(folder / "manifest.json")["files"]
-        return sum(file.get("interactions", 0) for file in files.values())
-
-    return timed(work)
+    data, files = bench.expand(), write.destinations(str(bench.empty("report") / "r.html"), False)
+    return timed(lambda: write.write(data._plan, *files) or data.num_interactions())
 
 
-CASES = {
-    "users": users,
-    "build": build,
-    "read_back": read_back,
-    "read_back_without_package": read_back_without_package,
-    "as_dataset": as_dataset,
-    "as_pairs": as_pairs,
-    "ncf": ncf,
-    **{name: functools.partial(export, name) for name in ("mlperf", "hstu", "parquet")},
-}
+def first_run(bench: Bench) -> Figures:
+    """`demo`'s first users, with empty caches. The time is the compiler's alone."""
+    folder = bench.empty("first")
+    os.environ["XDG_CACHE_HOME"] = os.environ["NUMBA_CACHE_DIR"] = str(folder)
+    from numba.core import event
+
+    spent: list[float] = []
+    with event.install_timer("numba:compile", spent.append):
+        mf.expand("demo", data_dir=folder).users(0, 1)
+    shutil.rmtree(folder)
+    return {"seconds": sum(spent)}
+
+
+def jax_step(bench: Bench, **changes: Any) -> Figures:
+    """A step of the JAX example with MLPerf's model, on batches that are ready."""
+    sys.path.append(str(ROOT / "examples"))
+    import jax
+    import neumf
+
+    data, mesh = bench.expand(**changes), jax.sharding.Mesh(jax.devices(), (neumf.AXIS,))
+    model = neumf.NeuMF(mesh, neumf.Head(64, (256, 256, 128, 64)), 0.1, 0.001)
+    state, seconds = model.init({"user_id": data.num_users, "item_id": data.num_items}, 0), []
+    for batch in list(mf.ncf.train_batches(data, BATCH, epochs=None)[:6]):
+        start = time.perf_counter()
+        state, _ = jax.block_until_ready(model.train(state, *batch))
+        seconds.append(time.perf_counter() - start)
+    return {"seconds": float(np.median(seconds[1:]))}

@@ -35,7 +35,7 @@ def parse_flags() -> argparse.Namespace:
     )
     parser.add_argument("config", nargs="?", default="4x16_small")
     parser.add_argument("--mlperf", action="store_true", help=f"default to {MLPERF}")
-    parser.add_argument("--epochs", type=float, default=3)
+    parser.add_argument("--epochs", type=float, default=1)
     parser.add_argument("--minutes", type=float, default=np.inf, help="stop early")
     parser.add_argument("--factors", type=int, default=32)
     parser.add_argument("--layers", type=int, nargs="+", default=[16, 16, 8])

@@ -52,7 +52,8 @@ def expand(
     if isinstance(config, Expansion):
         if not overrides:
             return config
-        config, data_dir = config.config, data_dir or config._plan.workspace.root
+        data_dir = data_dir or config._plan.workspace.root
+        config = config.config
     return Expansion(opening.open_plan(config, data_dir, manual_dir, overrides))
 
 

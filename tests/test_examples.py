@@ -22,8 +22,9 @@ DISTANCES = """
 import sys, jax, numpy as np, orbax.checkpoint as ocp
 
 def arrays(folder):
-    path, saver = sorted(ocp.utils.checkpoint_steps_paths(folder))[-1] / "default", ocp.PyTreeCheckpointer()
-    kinds = jax.tree.map(lambda _: ocp.RestoreArgs(np.ndarray), saver.metadata(path).item_metadata.tree)
+    path = sorted(ocp.utils.checkpoint_steps_paths(folder))[-1] / "default"
+    tree = (saver := ocp.PyTreeCheckpointer()).metadata(path).item_metadata.tree
+    kinds = jax.tree.map(lambda _: ocp.RestoreArgs(np.ndarray), tree)
     return jax.tree.leaves(saver.restore(path, restore_args=kinds))
 
 first, *others = map(arrays, sys.argv[1:])
@@ -76,7 +77,8 @@ def test_jax_gives_one_result_on_any_devices_and_hosts_and_after_a_stop(tmp_path
 def test_a_jax_step_changes_only_the_rows_that_it_names():
     script = """
 import jax, neumf, numpy as np
-model = neumf.NeuMF(jax.sharding.Mesh(jax.devices(), (neumf.AXIS,)), neumf.Head(4, (8, 4)), 0.1, 0.1)
+mesh = jax.sharding.Mesh(jax.devices(), (neumf.AXIS,))
+model = neumf.NeuMF(mesh, neumf.Head(4, (8, 4)), 0.1, 0.1)
 state = model.init({"user_id": 50, "item_id": 30}, 0)
 before = jax.tree.map(np.array, state.tables)
 ids = {"user_id": np.array([0, 49, 13, 13, 7, 8]), "item_id": np.array([29, 3, 3, 10, 5, 6])}

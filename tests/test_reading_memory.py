@@ -1,4 +1,4 @@
-"""The limits of size hold for every format, and unneeded text is not held, under a cap on memory."""
+"""Under a cap on memory, the limits of size hold, and text that is not needed is not held."""
 
 import gzip
 import json

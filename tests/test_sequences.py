@@ -114,7 +114,8 @@ def test_pinned_digests_of_format_2():
     features, targets, _ = mf.sequences.eval_batches(data, 512, 20)[1]
     arrays = [*data.histories(0, data.num_users)[:3], features["item_ids"], targets]
     arrays.append(mf.sequences.train_batches(data, 512, 20, seed=3, epochs=2)[-2][1])
-    assert [zlib.crc32(x.astype("<i8").tobytes()) for x in arrays] == []
+    found = [zlib.crc32(x.astype("<i8").tobytes()) for x in arrays]
+    assert found == [793691813, 116408844, 2417861949, 3752312559, 3965499904, 2049207917]
 
 
 def test_the_data_set_has_the_batches(timed):

@@ -118,8 +118,8 @@ def _positives(sampler: Sampler, tile: Tile, users: np.ndarray) -> int:
     layout, size, firsts, wanted = sampler.train, len(users), tile.firsts, tile.wanted
     blocks, entries, at = tile.own[0][:size], tile.own[1][:size], tile.own[2]
     rows, ids, inverse = tile.rows[:size], tile.spare[0][:size], 1 / layout.n
-    access.locate(layout, sampler.index, tile.numbers[:size], blocks, entries)
-    access.rows_of(layout, sampler.index, entries, blocks, rows, tile.numbers)
+    access.locate(layout, sampler.finder, tile.numbers[:size], blocks, entries)
+    access.rows_of(layout, sampler.finder, entries, blocks, rows, tile.numbers)
     for t in range(size):
         ids[t] = rows[t]
     look_up(layout.rows.line, ids)
@@ -132,8 +132,8 @@ def _positives(sampler: Sampler, tile: Tile, users: np.ndarray) -> int:
         at[count], count = t, count + u64(1) - u64(u32(wanted[t]))
     columns = tile.own[3]
     for k in range(count):
-        t = u32(at[k])
-        entries[k], blocks[k], columns[k] = entries[t], blocks[t], blocks[t] - firsts[t]
+        own = u32(at[k])
+        entries[k], blocks[k], columns[k] = entries[own], blocks[own], blocks[own] - firsts[own]
     access.columns_of(layout, entries[:count], blocks)
     return int(count)
 

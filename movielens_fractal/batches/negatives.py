@@ -29,7 +29,7 @@ class Sampler(NamedTuple):
     """Train, from which popular items are drawn, and the splits that a negative is not in."""
 
     train: Layout
-    index: Index
+    finder: Index
     popular: bool
     excluded: tuple[tuple[Layout, Sieve], ...]
 
@@ -62,7 +62,9 @@ class Tile(NamedTuple):
 def draw(sampler: Sampler, tile: Tile, key: Integer, counter: int, items: np.ndarray) -> None:
     """Writes a negative for each row of a tile. Row t's draws come from `counter` + t."""
     size, firsts, rows, drawn = len(items), tile.firsts, tile.rows, tile.items
-    carry = min(size, 2**32 - u32(counter))  # the rows from here on have the next high word
+    carry = min(
+        size, 2**32 - (counter & 0xFFFFFFFF)
+    )  # the rows from here on have the next high word
     for k, purpose in enumerate((_BLOCK, _COLUMN)):
         own = absorb(key, purpose)
         _count_on(absorb(own, counter >> 32), counter, tile.words[k][:carry])
@@ -99,10 +101,10 @@ def _propose(sampler: Sampler, tile: Tile, size: int, attempt: int) -> None:
     blocks, places, shuffled = tile.spare[1][:size], tile.spare[2][:size], tile.spare[3][:size]
     first, second, width = tile.words[0], tile.words[1], layout.columns.size
     if sampler.popular and attempt <= POPULAR_ATTEMPTS:
-        numbers, total = tile.numbers[:size], np.uint64(sampler.index.offsets[-1])
+        numbers, total = tile.numbers[:size], np.uint64(sampler.finder.offsets[-1])
         for t in range(size):
             numbers[t] = np.uint64(np.int64(first[t] >> 1) << 32 | second[t]) % total
-        access.locate(layout, sampler.index, numbers, blocks, shuffled)
+        access.locate(layout, sampler.finder, numbers, blocks, shuffled)
         access.columns_of(layout, shuffled, blocks)
         for t in range(size):
             blocks[t], places[t] = firsts[t] + u32(blocks[t]) % u32(layout.n), shuffled[t]

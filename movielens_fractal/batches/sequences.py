@@ -51,6 +51,7 @@ class _Histories:
             rows.users, padding_ids(self.schedule, first, train.num_users)
         )
         _pad(rows.indptr, rows.items, out["item_ids"])
+        assert rows.times is not None
         _pad(rows.indptr, rows.times, out["timestamps"])
         _pad(rows.indptr, np.ones(len(rows.items), bool), out["mask"])
         return rows

@@ -113,7 +113,7 @@ class Split:
 
     def segments(self, users: Int64s) -> listing.Segments:
         i, rows = np.divmod(users, self.height)
-        bounds = self.live_indptr[i[:, None] + (0, 1)]
+        bounds = self.live_indptr[np.column_stack([i, i + 1])]
         return listing.segments(self.layout, rows.astype(np.int32), self.live, bounds)
 
     def indptr(self, start: int, stop: int) -> Int64s:
@@ -209,9 +209,11 @@ class Split:
 
     def contains(self, users: Int64s, items: Int64s) -> NDArray[np.bool_]:
         """Tells which users have which items."""
-        cells, found = self.cells(users, items), np.zeros(len(users), np.int32)
-        spare = np.empty((2, _BISECTED), np.int32)
+        rows, columns, blocks = self.cells(users, items)
+        found, (firsts, sizes) = np.zeros(len(users), np.int32), np.empty((2, _BISECTED), np.int32)
         for span in parallel.spans(0, len(users), _BISECTED):
             at = slice(*span)
-            access.contains(self.layout, *(x[at] for x in cells), *spare, found[at])
+            access.contains(
+                self.layout, rows[at], columns[at], blocks[at], firsts, sizes, found[at]
+            )
         return found > 0

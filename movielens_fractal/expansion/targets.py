@@ -33,12 +33,11 @@ def ending(train: Rows, held: Rows, width: int, seed: int) -> tuple[Rows, Rows]:
 
     It is that of `following`. Where the paper's dropout took that, it is the user's latest.
     """
-    assert train.times is not None
     chosen, filled = _of_last_history(train, held, width), held.sizes > 0
     lacking = filled & (held.select(chosen).sizes == 0)
     chosen[held.indptr[1:][lacking] - 1] = True
     target = any_one(held.select(chosen), seed)
-    if lacking.any():
+    if lacking.any() and train.times is not None and target.times is not None:
         ends = np.zeros(len(filled), np.int64)
         ends[filled] = target.times
         train = train.select(train.times <= np.repeat(ends, train.sizes))

@@ -15,7 +15,7 @@ from movielens_fractal.expansion.layout import Layout
 from movielens_fractal.expansion.listing import Int64s, Segments
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.compiler import allocating, inline, kernel
-from movielens_fractal.foundations.randomness import absorb
+from movielens_fractal.foundations.randomness import Integer, absorb
 
 _ROWS_AT_ONCE = 4096
 
@@ -120,7 +120,7 @@ def _sink(heap: Int64s, size: int, top: int) -> None:
 
 
 @inline
-def _spot(spots: Int32s, at: int) -> u32:
+def _spot(spots: Int32s, at: Integer) -> u32:
     return u32(spots[u32(at)] if len(spots) else at)
 
 

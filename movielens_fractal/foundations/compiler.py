@@ -33,12 +33,12 @@ def inner(function: Function) -> Function:
 
     Numba compiles a function again with each caller above it, so chains of calls are kept short.
     """
-    return cast(Function, extending.register_jitable(**_OPTIONS)(function))
+    return extending.register_jitable(**_OPTIONS)(function)
 
 
 def inline(function: Function) -> Function:
     """Like `inner`, for a small function in a loop that must be vectorized."""
-    return cast(Function, extending.register_jitable(**_OPTIONS, forceinline=True)(function))
+    return extending.register_jitable(**_OPTIONS, forceinline=True)(function)
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:

@@ -43,6 +43,14 @@ def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> It
             pool.shutdown(cancel_futures=True)
 
 
+def begun(function: Callable[[], Result]) -> Callable[[], Result]:
+    """Starts a function on another thread, and returns what waits for its result."""
+    pool = concurrent.futures.ThreadPoolExecutor(1)
+    result = pool.submit(function).result
+    pool.shutdown(wait=False)
+    return result
+
+
 def each(function: Callable[[Task], object], tasks: Iterable[Task]) -> None:
     """Does every task, on all cores."""
     collections.deque(ordered_map(function, tasks), maxlen=0)

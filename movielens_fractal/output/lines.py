@@ -6,6 +6,7 @@ order of ids or of blocks, each item would give the next one away.
 """
 
 import dataclasses
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -52,11 +53,11 @@ def joined(early: Rows, late: Rows, wanted: np.ndarray) -> Rows:
     if not wanted.all():
         early, late = (x.select(np.repeat(wanted, x.sizes)) for x in (early, late))
     at = np.repeat(early.indptr[1:], late.sizes)
-    items, ratings, times = (
-        None if first is None else np.insert(first, at, second)
-        for first, second in zip(early[2:], late[2:], strict=True)
-    )
-    assert items is not None
+
+    def both(first: Any, second: Any) -> Any:
+        return None if first is None else np.insert(first, at, second)
+
+    items, ratings, times = map(both, early[2:], late[2:])
     return Rows(early.users, early.indptr + late.indptr, items, ratings, times)
 
 

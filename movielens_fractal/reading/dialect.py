@@ -2,6 +2,7 @@
 
 import collections
 import csv
+import functools
 import io
 import itertools
 import re
@@ -108,10 +109,10 @@ def _rows(head: str, separator: Separator, quotes: bool | None) -> list[Row]:
     first = "".join(itertools.islice(io.StringIO(head), 3 * SAMPLE_ROWS))
     text = separator.tidied(f"\n{first}".encode()).decode()[1:].replace('\\"', "''")
     lines = [line.strip(" \n") + "\n" for line in io.StringIO(text)]
-    options = {"delimiter": separator.mark, "skipinitialspace": True}
+    parse = functools.partial(csv.reader, delimiter=separator.mark, skipinitialspace=True)
 
     def together() -> Iterator[Row]:
-        reader, line = csv.reader(lines, **options), 1  # type: ignore[arg-type]
+        reader, line = parse(lines), 1
         for fields in reader:
             yield Row(line, fields)
             line = reader.line_num + 1
@@ -119,9 +120,7 @@ def _rows(head: str, separator: Separator, quotes: bool | None) -> list[Row]:
     def apart() -> Iterator[Row]:
         for line, text in enumerate(lines, 1):
             plain = quotes is False or text.count('"') % 2
-            yield Row(
-                line, text.split(separator.mark) if plain else next(csv.reader([text], **options))
-            )  # type: ignore[arg-type]
+            yield Row(line, text.split(separator.mark) if plain else next(parse([text])))
 
     literal = _filled(apart())
     if '"' not in text or quotes is False:

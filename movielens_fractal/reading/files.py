@@ -145,7 +145,7 @@ def _keys(name: str) -> dict[str, str]:
 
 
 def _choose(names: list[str], label: str, suffixes: tuple[str, ...]) -> list[str]:
-    """Returns MovieLens' ratings, or the parts of one table, or the one file that may be ratings."""
+    """Returns MovieLens' ratings, the parts of one table, or the one file that may be ratings."""
     plain = {
         name: re.sub(r"\.(gz|bz2|xz|zstd?)$", "", posixpath.basename(name).lower())
         for name in sorted(names)

@@ -47,8 +47,8 @@ def _one(
         b"PK\x03\x04": lambda: matrices.npz(file, reading),
         b"%%MatrixMarket": lambda: matrices.market(file, reading),
     }
-    for mark, read in readers.items():
-        if start.startswith(mark):
+    for magic, read in readers.items():
+        if start.startswith(magic):
             return read()
     unread.check_start(start, file.label)
     text = Text(file, config.encoding, reading.notes)

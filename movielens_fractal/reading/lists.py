@@ -63,10 +63,11 @@ def table(text: Text, config: Config, notes: list[str]) -> Table:
         count += len(_split(block)[0].values)
         check_limits(text.label, rows=count - block.line_at(len(block.content)))
     pieces = [_pairs(text.label, block, counted) for block in text.blocks()]
-    found = {at: joined([piece[at] for piece in pieces]) for at in (0, 1)}
+    *columns, lines = zip(*pieces, strict=True)
+    found = dict(enumerate(map(joined, columns)))
     if not is_wanted(config):
         users = found[0].values.cast(pa.string())
-        if pc.count_distinct(users).as_py() < sum(piece[2] for piece in pieces):
+        if pc.count_distinct(users).as_py() < sum(lines):
             raise Error(
                 f"{text.label} has lines of many lengths, and some start alike. If a line is a "
                 "user and their items, pass columns='user,items'."

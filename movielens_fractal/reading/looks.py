@@ -11,12 +11,16 @@ _NUMBER = re.compile(r"[-+]?(\d+[.,]?\d*|[.,]\d+)([eE][-+]?\d+)?")
 _GROUPED = re.compile(r"\d{1,3}([.,' \xa0\u202f]\d{3}){3,}")
 _MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\\.?"
 _DAY = r"\d\d?(st|nd|rd|th|\.)?"
-_DATE = re.compile(
-    rf"([a-z]{{3,9}},? +)?(\d{{4}}[-/.年] ?(\d\d?|{_MONTH})[-/.月] ?\d\d?|\d\d?[-/.]\d\d?[-/.](\d\d){{1,2}}"
-    rf"|\d\d? \d\d?, \d{{4}}|{_DAY}[-/ ]?{_MONTH}[-/, ]*(\d\d){{1,2}}|{_MONTH}[-/ ]+{_DAY}[-/, ]+(\d\d){{1,2}}"
-    r"|\d{8}(?=[T _]\d\d:?\d\d))([T_ ,:日Z+].*)?",
-    re.IGNORECASE,
+_YEAR = r"(\d\d){1,2}"
+_DATE_FORMS = (
+    rf"\d{{4}}[-/.年] ?(\d\d?|{_MONTH})[-/.月] ?\d\d?",
+    rf"\d\d?[-/.]\d\d?[-/.]{_YEAR}",
+    r"\d\d? \d\d?, \d{4}",
+    rf"{_DAY}[-/ ]?{_MONTH}[-/, ]*{_YEAR}",
+    rf"{_MONTH}[-/ ]+{_DAY}[-/, ]+{_YEAR}",
+    r"\d{8}(?=[T _]\d\d:?\d\d)",
 )
+_DATE = re.compile(rf"(?i)([a-z]{{3,9}},? +)?({'|'.join(_DATE_FORMS)})([T_ ,:日Z+].*)?")
 _DIGITS_OF_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?(\.0)?")
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?(Z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
 _IDS = {

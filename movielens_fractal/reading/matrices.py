@@ -49,7 +49,7 @@ def npz(file: File, reading: Reading) -> Table:
             if not {"format.npy", "shape.npy", "data.npy"} <= set(archive.namelist()):
                 raise Error(
                     f"{file.label} has the arrays {', '.join(archive.namelist()[:5])}, and is not "
-                    "what scipy.sparse.save_npz writes. Put them in a table, and pass it as source=."
+                    "what scipy.sparse.save_npz writes. Pass a table of them as source=."
                 )
             size = 0
             for name in archive.namelist():

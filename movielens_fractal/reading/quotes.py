@@ -67,7 +67,8 @@ class Mender:
         if self._is_tidy(content):
             return Mended(block, []), len(content)
         pieces: list[bytes] = []
-        continued, doubtful, at, line = [], None, 0, block.line - 1
+        continued: list[tuple[int, int]] = []
+        doubtful, at, line = None, 0, block.line - 1
         row_start, row_pieces = 1, 0
         while found := self._trouble.search(content, at):
             start = found.start(1) if found.lastindex else found.start()
@@ -136,11 +137,8 @@ class Mender:
         """Returns where the field of a stray quote ends."""
         column, numeric = content.count(self._mark, row_start, start), self._dialect.numeric
         whole = len(self._fields(content[row_start : content.index(b"\n", start)])) >= len(numeric)
-        if (
-            self._quotes
-            or not whole
-            or (column < len(numeric) and numeric[column] and self._needs_number(content, start))
-        ):
+        spoils = any(numeric[column : column + 1]) and content[start + 1 : start + 2].isdigit()
+        if self._quotes or not whole or spoils:
             raise Error(f"{self._label}, line {line}: a quote opens and does not close")
         if not self._noted:
             self._notes.append(f"a quote that does not close, as on line {line}, is read as text")
@@ -148,6 +146,3 @@ class Mender:
         rest = self._rest.match(content, start)
         assert rest is not None
         return rest.end()
-
-    def _needs_number(self, content: bytes, start: int) -> bool:
-        return content[start + 1 : start + 2].isdigit()

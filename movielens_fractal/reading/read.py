@@ -154,7 +154,7 @@ def _whole_rows(
         reading.dropped["rows with no user, item or time"] = int(lacking.sum())
         return ~lacking
     for what, rows in absent.items():
-        remedy = f"To drop the {lacking.sum():,} row(s) with no user, item or time, pass drop_missing=True."
+        remedy = f"To drop all {lacking.sum():,} row(s) that lack a value, pass drop_missing=True."
         remedy = "No row is whole." if lacking.all() else remedy
         found["user"].check(
             rows, f"the {what} is missing. {remedy} {times.WITHOUT * (what == 'timestamp')}".strip()

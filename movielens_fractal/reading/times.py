@@ -18,7 +18,8 @@ _NAMED_MONTHS = ("%d %b {year}", "%b %d {year}")
 _DAY_FIRST, _MONTH_FIRST = "%d %m {year}", "%m %d {year}"
 _CLOCKS = (" %H:%M:%S", " %H:%M", "", " %I:%M:%S %p", " %I:%M %p")
 WITHOUT = "To hold out by seed instead, pass columns='timestamp='."
-_ZONE = r"(?i)(?P<clock>:\d\d(?: ?[AP]M)?) ?(?:Z|UTC|GMT|(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?)(?: UTC)?"
+_OFFSET = r"(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?"
+_ZONE = rf"(?i)(?P<clock>:\d\d(?: ?[AP]M)?) ?(?:(?:UTC|GMT)?{_OFFSET}|Z|UTC|GMT)(?: UTC)?"
 _SPELLINGS = (  # each brings a way to write dates nearer to "day month year clock"
     (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", ""),
     (r"^([A-Za-z]+) +(\d+) (\d+:\d\d:\d\d) (\d{4})$", r"\1 \2 \4 \3"),  # as C and Twitter do

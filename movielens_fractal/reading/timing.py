@@ -43,10 +43,11 @@ def choose(
     usable = usable or [x for x, _ in reasons if x.tier <= names.SURE_TIME][:1]
     for candidate, owner in reasons:
         if owner:
-            verdict = "is still" if any(x is candidate for x in usable) else "is not"
+            stays = any(x is candidate for x in usable)
+            verdict, other = ("still", "") if stays else ("not", candidate.name)
             notes.append(
-                f"{candidate.name} never varies for one {owner}, and {verdict} read as the time; "
-                f"columns='timestamp={'' if verdict == 'is still' else candidate.name}' changes that"
+                f"{candidate.name} never varies for one {owner}, and is {verdict} read as the "
+                f"time; columns='timestamp={other}' changes that"
             )
     if not usable:
         return None
@@ -85,7 +86,9 @@ def _candidates(
             table.sample[at],
         )
     ]
-    groups = [(at,) for at in found if at not in clocks and (at not in calendar or at in days)]
+    groups: list[tuple[int, ...]] = [
+        (at,) for at in found if at not in clocks and (at not in calendar or at in days)
+    ]
     if len(clocks) == 1 and days:
         day = min(days, key=lambda at: abs(at - clocks[0]))
         groups = [(day, *clocks) if group == (day,) else group for group in groups]
@@ -185,7 +188,8 @@ def _finest(
             failed.append(candidate)
     if not scales:
         return usable[0]
-    (best, scale), rivals = scales[0], []
+    best, scale = scales[0]
+    rivals: list[Candidate] = []
     for other, its in scales[1:]:
         if _replaces(its, scale, other.tier == best.tier or best.tier > names.KNOWN_TIME):
             best, scale, rivals = other, its, []

@@ -36,7 +36,7 @@ def hit_rates(train: Split, test: Split, spectrum: Spectrum) -> dict[str, float 
                 items = np.append(negatives, held.items[picks[k]])
                 taste = spectrum.vectors[own].sum(axis=0)
                 scores = spectrum.column_sums[items], spectrum.vectors[items] @ taste
-                found.append([np.count_nonzero(x[:-1] >= x[-1]) < 10 for x in scores])
+                found.append([int(np.count_nonzero(x[:-1] >= x[-1])) < 10 for x in scores])
         return found
 
     hits = [

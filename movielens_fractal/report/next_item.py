@@ -103,9 +103,8 @@ def _hit_rate(
         scores, found = np.bincount(after, minlength=len(counts)) + popularity, 0
         for k in np.flatnonzero(slots == slot):
             least = scores[wanted[k]]
-            found += (
-                np.count_nonzero(scores >= least) - np.count_nonzero(scores[own[k]] >= least) <= 10
-            )
+            rank = np.count_nonzero(scores >= least) - np.count_nonzero(scores[own[k]] >= least)
+            found += int(rank <= 10)
         return found
 
     return float(sum(parallel.ordered_map(hits, range(len(contexts)))) / len(users))

@@ -24,7 +24,7 @@ _BATCH = 32  # chunks of users that a thread multiplies together
 _STRIPE = 1 << 14  # items, unless a block is wider
 # The share of a large split's users in each step. The early steps only have to find the right
 # directions roughly, and samples do that as well as the whole.
-_SHARES = (32,) * 6 + (16,) * 2 + (8, 4, 1)
+_SHARES = (32,) * 6 + (16,) * 2 + (8, 5, 1)
 _LEAST_SAMPLE = 1 << 24  # interactions
 
 
@@ -36,7 +36,7 @@ class Spectrum(NamedTuple):
 
 
 def strides(split: Split) -> list[int]:
-    """Returns n for each step that takes every n-th chunk of users. A small split has more steps."""
+    """Returns n for each step, which takes every n-th chunk. A small split has more steps."""
     most = max(1, split.size // _LEAST_SAMPLE)
     return [min(share, most) for share in _SHARES] + [1] * 9 * (split.size < _LEAST_SAMPLE)
 
@@ -47,20 +47,24 @@ def measure(split: Split, advance: Callable[[int], object]) -> Spectrum:
     image = np.empty((split.num_items, _WIDTH), np.float32)
     for start, stop in parallel.spans(0, split.num_items, 1 << 14):
         image[start:stop] = randomness.noise(key ^ start, (stop - start, _WIDTH))
-    spans = list(split.chunks(0, split.num_users))
+    spans, rough = list(split.chunks(0, split.num_users)), split.num_items > 1 << 17
     for step, stride in enumerate(strides(split)):
         basis = np.matmul(
             image, _whitening(_inner_products(image, image)), out=_aligned(len(image))
         )
         del image
-        image, *sums = _gram_times(split, spans[step % stride :: stride], basis, advance)
+        image, row_sums, column_sums = _gram_times(
+            split, spans[step % stride :: stride], basis, advance
+        )
     # Nyström's estimate gets half a step more out of the last product than Rayleigh's would.
     factor = image @ _whitening(_inner_products(basis, image))
     squares, rotation = np.linalg.eigh(_inner_products(factor, factor))
     top = np.argsort(-squares)[:RANK]
     top = top[squares[top] > 1e-5 * squares.max()]  # the rest is rounding error
     values = np.sqrt(squares[top])
-    return Spectrum(*sums, values, factor @ (rotation[:, top] / values).astype(np.float32))
+    return Spectrum(
+        row_sums, column_sums, values, factor @ (rotation[:, top] / values).astype(np.float32)
+    )
 
 
 def _aligned(count: int) -> Vectors:
@@ -69,13 +73,16 @@ def _aligned(count: int) -> Vectors:
     return buffer[-buffer.ctypes.data % 64 // 4 :][: count * _WIDTH].reshape(count, _WIDTH)
 
 
-def _inner_products(left: Vectors, right: Vectors) -> NDArray[np.float64]:
-    pieces = (slice(*span) for span in parallel.spans(0, len(left), 1 << 12))
-    return np.sum([left[at].T.astype(float) @ right[at].astype(float) for at in pieces], axis=0)
+def _inner_products(left: Vectors, right: Vectors, rough: bool = False) -> NDArray[np.float64]:
+    pieces, kind = (
+        (slice(*span) for span in parallel.spans(0, len(left), 1 << 12)),
+        "f4" if rough else "f8",
+    )
+    return np.sum([np.matmul(left[at].T, right[at], dtype=kind) for at in pieces], 0, np.float64)
 
 
 def _whitening(products: NDArray[np.float64]) -> Vectors:
-    """Returns what makes vectors with these inner products orthonormal, ten times faster than QR."""
+    """Returns what makes vectors with these inner products orthonormal, far faster than QR."""
     squares, rotation = np.linalg.eigh(products)
     kept = squares > 1e-10 * squares.max()
     return (rotation * kept / np.sqrt(np.where(kept, squares, 1))).astype(np.float32)

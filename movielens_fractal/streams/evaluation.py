@@ -46,7 +46,10 @@ def dataset(epoch: Evaluation, form: Form) -> tf.data.Dataset:
     def compute(element: tf.Tensor) -> Any:
         _, first = schedule.locate(element)
         start, stop = tf.unstack(
-            take(starts, tf.minimum(first // size + [0, 1], len(epoch.starts) - 1))
+            take(
+                starts,
+                tf.minimum(first // size + tf.range(2, dtype=tf.int64), len(epoch.starts) - 1),
+            )
         )
         users, positive = (_padded(ids, size) for ids in positives.between(start, stop))
         users, real, draws, cells = form.stage(draw, users, first)

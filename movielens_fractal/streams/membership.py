@@ -3,9 +3,13 @@
 Rows and columns here are places in the source, before any block's shuffle.
 """
 
+import functools
+
+import numpy as np
 import tensorflow as tf
 from tensorflow.bitwise import left_shift, right_shift
 
+from movielens_fractal.foundations import parallel
 from movielens_fractal.foundations.randomness import GOLDEN, MIX_1
 from movielens_fractal.streams import arithmetic
 from movielens_fractal.streams.arithmetic import table, take, u32
@@ -19,7 +23,15 @@ class Membership:
         self._coordinates, split = coordinates, coordinates.split
         self._layout, self._longest = split.layout, split.longest_row
         self._indptr, self._counts = table(split.layout.indptr), table(split.layout.counts)
-        self._parts, self._words = table(split.sieve.parts), table(split.sieve.words.view("i4"))
+        self._sieve = parallel.begun(lambda: split.sieve)  # while the earlier stages are traced
+
+    @functools.cached_property
+    def _parts(self) -> tf.Tensor:
+        return table(self._sieve().parts)
+
+    @functools.cached_property
+    def _words(self) -> tf.Tensor:
+        return table(self._sieve().words.view(np.int32))
 
     def probe(self, rows: tf.Tensor, columns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """`lookups.probe`."""

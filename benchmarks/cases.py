@@ -1,0 +1,82 @@
+"""Every case, in the order of a round, and the tables that are made of them."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+from benchmarks import baselines, loaders, product, stored
+from benchmarks.harness import Bench, Figures
+from benchmarks.product import HISTORIES
+
+
+class Case(NamedTuple):
+    table: str
+    label: str
+    run: Callable[[Bench], Figures]
+
+
+_LARGE = {"rows": 160}
+
+# The two sides of a ratio stand close together, so that the machine changes little between them.
+# fmt: off
+CASES = {
+    "scipy_plain": Case("users", "Algorithm 2 as written, in SciPy", baselines.scipy_plain),
+    "scipy_tuned": Case("users", "The same with a coin for each entry, and no exact sizes", baselines.scipy_tuned),
+    "users": Case("users", "`users`", partial(product.users, serial=True)),
+    "histories": Case("users", "`histories`, with whole histories", partial(product.histories, serial=True)),
+    "users_similar": Case("users", '`users`, with `shuffle="similar"`', partial(product.users, shuffle="similar")),
+    "users_large": Case("users", "`users`, at ten times the size", partial(product.users, **_LARGE)),
+    "item_counts": Case("users", "`item_counts`", partial(product.counts, name="item_counts")),
+    "user_counts": Case("users", "`user_counts`", partial(product.counts, name="user_counts")),
+    "torch_loader": Case("ncf", "PyTorch's `DataLoader` over 20M stored pairs", loaders.torch_loader),
+    "grain_pairs": Case("ncf", "Grain over ArrayRecord, a pair in each record", partial(loaders.grain_records, pairs_per_record=1)),
+    "grain_blocks": Case("ncf", "The same with 1,024 pairs in each, which stay together", partial(loaders.grain_records, pairs_per_record=1024)),
+    "random_gather": Case("machine", "Random gather from 80 MB (words)", baselines.random_gather),
+    "batches_histories": Case("ncf", "`train_batches`, with whole histories", partial(product.batches, **HISTORIES)),
+    "batches_popular": Case("ncf", '`train_batches`, with `negatives="popular"`', partial(product.batches, negatives="popular")),
+    "batches_large": Case("ncf", "`train_batches`, at ten times the size", partial(product.batches, **_LARGE)),
+    "batches": Case("ncf", "`train_batches`", partial(product.batches, serial=True)),
+    "ncf": Case("ncf", "`train_dataset`", product.ncf),
+    "ncf_plain": Case("ncf", "`train_dataset`, with `xla=False`", partial(product.ncf, xla=False)),
+    "pair_tfrecords": Case("ncf", "TFRecords of one row each, not shuffled", baselines.pair_tfrecords),
+    "batched_tfrecords": Case("ncf", "TFRecords of a whole batch each, not shuffled", baselines.batched_tfrecords),
+    "as_pairs": Case("users", "`as_pairs`, shuffled", product.as_pairs),
+    "as_dataset": Case("users", "`as_dataset`", product.as_dataset),
+    "numpy_merge": Case("sequences", "Merging and padding each user in NumPy", loaders.numpy_merge),
+    "sequences": Case("sequences", "`sequences.train_batches`", partial(product.sequences, serial=True)),
+    "sequences_large": Case("sequences", "The same at ten times the size", partial(product.sequences, **_LARGE)),
+    "build": Case("files", "The whole build, as TFRecords", stored.build),
+    "read_back": Case("files", "Reading it back", stored.read_back),
+    "read_back_tfds": Case("files", "The same with TFDS's own parser", partial(stored.read_back, parser="tfds")),
+    **{x: Case("files", f"Export `{x}`", partial(stored.export, name=x)) for x in ("mlperf", "hstu", "parquet")},
+    "sasrec": Case("files", "Export `sasrec`, with whole histories", partial(stored.export, name="sasrec", **HISTORIES)),
+    "memory_copy": Case("machine", "Memory copy (bytes)", baselines.memory_copy),
+    "disk_write": Case("machine", "Disk write, flushed (bytes)", baselines.disk_write),
+    "prepare_csv": Case("waits", "Reading and splitting 20M rows of CSV", partial(stored.prepare, suffix="csv")),
+    "prepare_jsonl": Case("waits", "The same of JSON lines", partial(stored.prepare, suffix="jsonl")),
+    "first_run": Case("waits", "Compiling, before `demo` first gives users", product.first_run),
+    "jax_step_small": Case("waits", "A step of the JAX example with `--mlperf`, at 4x16", partial(product.jax_step, rows=4, cols=16)),
+    "jax_step": Case("waits", "The same at 16x32", product.jax_step),
+    "report": Case("waits", "The report", product.report),
+}
+
+# A label, and the figures that are divided, each as "case.figure".
+RATIOS = [
+    ("`users` over plain SciPy", "users.rate", "scipy_plain.rate"),
+    ("`histories` over `users`", "histories.rate", "users.rate"),
+    ("`item_counts` over `users`", "item_counts.rate", "users.rate"),
+    ("`train_batches` over `train_dataset`", "batches.rate", "ncf.rate"),
+    ("`train_batches` over the `DataLoader`", "batches.rate", "torch_loader.rate"),
+    ("`train_batches` over Grain with a pair in each record", "batches.rate", "grain_pairs.rate"),
+    ("`train_batches` over the machine's random gather", "batches.rate", "random_gather.rate"),
+    ("`train_batches` with whole histories over the paper's dropout", "batches_histories.rate", "batches.rate"),
+    ("`train_dataset` over TFRecords of one row each", "ncf.rate", "pair_tfrecords.rate"),
+    ("`train_dataset` without XLA over with", "ncf_plain.rate", "ncf.rate"),
+    ("Sequence batches over merging in NumPy", "sequences.rate", "numpy_merge.rate"),
+    ("Time to the first of `train_batches`, in imports of TensorFlow", "batches.first", "ncf.import"),
+    ("Time to the first of `train_dataset`, in imports of TensorFlow", "ncf.first", "ncf.import"),
+    ("Time of a JAX step at 16x32 over 4x16", "jax_step.seconds", "jax_step_small.seconds"),
+    ("Time of the report, in passes of `users`", "users.rate", "report.rate"),
+]
+# fmt: on
+SERIAL = ("users", "histories", "batches", "sequences", "ncf")

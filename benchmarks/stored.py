@@ -1,0 +1,102 @@
+"""The paths that read or write files."""
+
+import pathlib
+import shutil
+from typing import Any
+
+import numpy as np
+
+from benchmarks import product
+from benchmarks.harness import Bench, Figures, isolated, timed
+
+_MOST_BUILT, _LEAST_EXPORTED = 1_300_000_000, 70_000_000  # interactions
+
+
+def ratings_file(bench: Bench, suffix: str = "csv") -> pathlib.Path:
+    """Returns the source as a file with MovieLens' columns."""
+    return bench.scratch / f"{bench.fields['source']}.{suffix}"
+
+
+def write_ratings(bench: Bench) -> Figures:
+    import pyarrow as pa
+    import pyarrow.csv
+
+    from movielens_fractal.source import synthetic
+
+    if not ratings_file(bench).exists():
+        events = synthetic.generate(bench.fields["source"])
+        columns = events.users.codes + 1, events.items.codes + 1, events.ratings, events.times
+        table = pa.table(columns, ["userId", "movieId", "rating", "timestamp"])
+        with open(ratings_file(bench, "jsonl"), "w") as file:
+            for rows in table.to_batches(1 << 20):
+                rows.to_pandas().to_json(file, orient="records", lines=True)
+        pyarrow.csv.write_csv(table, ratings_file(bench))
+    return {}
+
+
+def prepare(bench: Bench, suffix: str) -> Figures:
+    """With a reduced matrix that is given, so that no SVD is timed."""
+    cold, file = Bench(bench.empty("cold"), {}, 0), ratings_file(bench, suffix)
+    return timed(lambda: cold.expand(source=file, reduced=[[1]]).source.reading.rows)
+
+
+def _builder(bench: Bench) -> Any:
+    import tensorflow_datasets as tfds
+
+    name = "movielens_fractal/16x32_synthetic"
+    return tfds.builder(name, data_dir=bench.scratch, **bench.fields)
+
+
+def build(bench: Bench) -> Figures:
+    import tensorflow_datasets as tfds
+
+    data = bench.expand()
+    records = data.num_users * _MOST_BUILT // data.num_interactions()
+    del data
+    for earlier in bench.scratch.glob("movielens_fractal/[0-9]*"):
+        shutil.rmtree(earlier)
+
+    def work() -> int:
+        builder = _builder(bench)
+        settings = tfds.download.DownloadConfig(max_examples_per_split=records)
+        builder.download_and_prepare(download_config=settings)
+        return sum(builder.info.metadata["num_interactions"].values())
+
+    return timed(work)
+
+
+def read_back(bench: Bench, parser: str = "ours") -> Figures:
+    """Any decoder makes the builder leave the parsing to TFDS, as where this package is absent."""
+    import tensorflow_datasets as tfds
+
+    if not _builder(bench).is_prepared():
+        isolated(build, bench)
+    decoders = {"user_id": tfds.decode.SkipDecoding()} if parser == "tfds" else None
+    return product.items_of_records(bench, _builder(bench).as_dataset("train", decoders=decoders))
+
+
+def export(bench: Bench, name: str, **changes: Any) -> Figures:
+    """Exports the first block rows, as an expansion of their own."""
+    data = bench.expand(**changes)
+    sizes = np.cumsum(data.keep_rates.sum(axis=1)) * data.source.train.nnz
+    rates = data.keep_rates[: 1 + np.searchsorted(sizes, _LEAST_EXPORTED)]
+    del data
+    plan = bench.expand(reduced=rates, mean_keep_rate=rates[rates > 0].mean(), **changes)._plan
+    return written(name, plan, bench)
+
+
+def written(name: str, plan: Any, bench: Bench) -> Figures:
+    """Times a whole export, and counts what its files hold."""
+    from movielens_fractal.foundations.storage import absolute
+    from movielens_fractal.output import formats, publish
+
+    for survey in bench.scratch.rglob("mlperf-*.npz"):
+        survey.unlink()
+    folder = absolute(bench.empty("export"))
+
+    def work() -> int:
+        publish.export(formats.export(plan, name), folder, overwrite=False)
+        files = publish.read_manifest(folder / "manifest.json")["files"]
+        return sum(file.get("interactions", 0) for file in files.values())
+
+    return timed(work)

@@ -1,0 +1,82 @@
+"""What the first release stored, from made-up ratings, opens and verifies in every later one.
+
+The archive is as commit 7517be9 wrote it, and must never be written again. A release that adds a
+format adds an archive of its own.
+"""
+
+import pathlib
+import shutil
+
+import pandas as pd
+import pytest
+import tensorflow_datasets as tfds
+
+import movielens_fractal as mf
+from tests import support
+from tests.support import SPLITS, command
+
+FIELDS = {"mean_keep_rate": 0.6, "seed": 3, "with_ratings": True}
+BUILD = "tensorflow_datasets/movielens_fractal/2x2_cdd97b2f2886e025/1.0.0"
+
+
+@pytest.fixture
+def with_cache(tmp_path, monkeypatch):
+    shutil.unpack_archive(pathlib.Path(__file__).with_name("stored_by_7517be9.tar.xz"), tmp_path)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tensorflow_datasets"))
+
+
+@pytest.fixture
+def stored(with_cache):
+    shutil.rmtree("tensorflow_datasets/movielens_fractal/.cache")
+
+
+@pytest.mark.parametrize("folder", ["mlperf", "hstu", "parquet", BUILD])
+def test_it_verifies_and_its_config_gives_the_same_data(stored, folder):
+    assert command("verify", folder, "--source", "ratings.csv") == 0
+    today, then = (
+        mf.expand("2x2", source="ratings.csv", **FIELDS),
+        mf.expand(f"{folder}/recipe.json"),
+    )
+    for split in SPLITS:
+        assert support.expected_records(today, split) == support.expected_records(then, split)
+
+
+def test_a_build_is_found_under_its_name_and_loads(stored, caplog):
+    before = support.files(pathlib.Path(BUILD))
+    options = {"source": "ratings.csv", **FIELDS}
+    found = tfds.load("movielens_fractal/2x2", split="train", builder_kwargs=options)
+    assert support.records(found) == support.expected_records(mf.expand("2x2", **options))
+    assert support.files(pathlib.Path(BUILD)) == before
+    assert len(list(pathlib.Path(BUILD).parents[1].glob("2x2_*"))) == 1
+    assert "misreading" not in caplog.text
+
+
+@pytest.mark.parametrize("name", ["mlperf", "parquet"])
+def test_the_same_export_is_known_to_be_there(stored, name, capsys):
+    flags = ("--source", "ratings.csv", "--mean-keep-rate", 0.6, "--seed", 3, "--with-ratings")
+    assert command("export", "2x2", *flags, "--format", name, "--out", name) == 0
+    assert "Already exported" in capsys.readouterr().out
+
+
+def test_its_cache_does_not_bring_a_misreading_back(with_cache, caplog):
+    assert mf.expand("1x1", source="unknown_time.csv").source.reading.columns["timestamp"] == "seen"
+    assert mf.expand("1x1", source="stray_quotes.tsv").source.reading.rows == len(
+        pd.read_csv("ratings.csv")
+    )
+    assert command("verify", "misread_space_and_tab") == 0  # its recipe still finds its source
+    assert command("build", "1x1", "--source", "unknown_time.csv", "--mean-keep-rate", 0.6) == 0
+    assert "was built from another reading of its source" in caplog.text
+
+
+@pytest.mark.parametrize("file", ["unknown_time.csv", "stray_quotes.tsv"])
+def test_a_misread_file_is_read_as_recorded(stored, file, caplog):
+    assert command("verify", f"misread_{file[:-4]}", "--source", file) == 0
+    assert "read as its recipe recorded" in caplog.text
+
+
+def test_a_misreading_that_cannot_be_repeated_is_explained(stored, capsys):
+    assert command("verify", "misread_space_and_tab", "--source", "space_and_tab.txt") == 2
+    message = capsys.readouterr().err
+    assert "user from column 1, item from column 2, and the digest" in message
+    assert "rating from column 3" in message
