@@ -18,7 +18,7 @@ def parse_flags() -> argparse.Namespace:
     add, cases = parser.add_argument, {"nargs": "*", "choices": CASES, "metavar": "CASE"}
     add("--only", default=[*CASES], help=", ".join(CASES), **cases)
     add("--rounds", type=int, default=3)
-    add("--seconds", type=float, default=2.5, help="for which a stream is timed")
+    add("--seconds", type=float, default=2, help="for which a stream is timed")
     add("--write", action="store_true", help="put the tables in docs/performance.md")
     add("--source", choices=("synthetic-20m", "synthetic-small"), default="synthetic-20m")
     add("--config", type=json.loads, default={}, help="changes, as in '{\"cols\": 160}'")

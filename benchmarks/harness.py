@@ -21,6 +21,7 @@ Figures = dict[str, float]  # "rate" is in units a second, and "seconds" is of a
 ROOT = pathlib.Path(__file__).parents[1]
 BATCH = 65_536
 _SAMPLES_PER_SECOND = 500
+_SETTLING_SECONDS = 1.5  # tf.data takes this long to find how many calls to run at once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,10 +44,11 @@ class Bench:
         return self.scratch / name
 
     def sustained(self, counts: Iterable[int], serial: bool = False) -> Figures:
-        """Times a stream of counts from its second element on, and notes when the first came."""
+        """Times a stream of counts once it has settled, and notes when the first came."""
         stream = iter(counts)
         next(stream)
         found = {"first": age()}
+        _drained(stream, lambda: age() > found["first"] + _SETTLING_SECONDS)
         clocks = time.perf_counter(), time.thread_time()
         total = _drained(stream, lambda: time.perf_counter() - clocks[0] > self.seconds)
         seconds = time.perf_counter() - clocks[0]

@@ -15,9 +15,11 @@ from movielens_fractal.expansion.layout import Layout
 from movielens_fractal.expansion.listing import Int64s, Segments
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.compiler import allocating, inline, kernel
+from movielens_fractal.foundations.intrinsics import prefetch
 from movielens_fractal.foundations.randomness import Integer, absorb
 
 _ROWS_AT_ONCE = 4096
+_USERS_AHEAD, _SPOTS_AHEAD = 2, 128  # how long before its use memory is asked for
 
 
 class Timeline(NamedTuple):
@@ -141,7 +143,10 @@ def _merge(
     """
     begins, ends = of.begins, of.ends
     for user in range(len(keys)):
-        size = 0
+        size, later = 0, min(user + _USERS_AHEAD, len(keys) - 1)
+        for s in range(of.indptr[later], of.indptr[later + 1] * (len(spots) == 0)):
+            prefetch(times, begins[s])
+            prefetch(times, ends[s] - 1)
         for s in range(of.indptr[user], of.indptr[user + 1]):
             if begins[s] < ends[s]:
                 heap[size, 0] = times[_spot(spots, ends[s] - 1)]
@@ -155,12 +160,16 @@ def _merge(
             for child in range(1, min(size, 3)):
                 rival = max(rival, heap[child, 0])
             end, block = np.int64(ends[s]), of.blocks[s]
-            stop = max(begins[s], end - (out - indptr[user]))
-            while True:
-                out, end = out - 1, end - 1
-                merged[u32(out)], blocks[u32(out)] = _spot(spots, end), block
-                if end == stop or times[_spot(spots, end - 1)] <= rival:
-                    break
+            stop = max(np.int64(begins[s]), end - (out - indptr[user]))
+            first = stop
+            if times[_spot(spots, stop)] <= rival:
+                first = end - 1
+                while first > stop and times[_spot(spots, first - 1)] > rival:
+                    first -= 1
+            out, taken = out - (end - first), slice(out - (end - first), out)
+            own_spots, own_blocks, end = merged[taken], blocks[taken], first
+            for t in range(len(own_spots)):
+                own_spots[t], own_blocks[t] = _spot(spots, first + t), block
             ends[s] = end
             if end > begins[s]:
                 heap[0, 0] = times[_spot(spots, end - 1)]
@@ -174,5 +183,9 @@ def _merge(
 @kernel
 def gather(timeline: Timeline, spots: Int32s, columns: Int32s, times: Int64s) -> None:
     """Writes the source's column and the time of each spot."""
+    source_columns, source_times = timeline.columns, timeline.times
     for t in range(len(spots)):
-        columns[t], times[t] = timeline.columns[u32(spots[t])], timeline.times[u32(spots[t])]
+        if t & 7 == 0 and t + _SPOTS_AHEAD < len(spots):
+            prefetch(source_columns, spots[t + _SPOTS_AHEAD])
+            prefetch(source_times, spots[t + _SPOTS_AHEAD])
+        columns[t], times[t] = source_columns[u32(spots[t])], source_times[u32(spots[t])]

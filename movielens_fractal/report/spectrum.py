@@ -50,7 +50,7 @@ def measure(split: Split, advance: Callable[[int], object]) -> Spectrum:
     spans, rough = list(split.chunks(0, split.num_users)), split.num_items > 1 << 17
     for step, stride in enumerate(strides(split)):
         basis = np.matmul(
-            image, _whitening(_inner_products(image, image)), out=_aligned(len(image))
+            image, _whitening(_inner_products(image, image, rough)), out=_aligned(len(image))
         )
         del image
         image, row_sums, column_sums = _gram_times(

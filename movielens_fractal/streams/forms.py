@@ -5,8 +5,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import tensorflow as tf
+from tensorflow.bitwise import right_shift
 
 from movielens_fractal.errors import Error
+from movielens_fractal.streams.arithmetic import take
 
 
 class Form(NamedTuple):
@@ -29,11 +31,15 @@ class Form(NamedTuple):
 
         A stream is a chain of small stages. In one large one, XLA would put the cache misses and
         the arithmetic in the same loop, which then neither overlaps the first nor vectorizes the
-        second.
+        second. It also repeats a stage's work for each result, so costly ones have one.
         """
         if self.xla:
             function = tf.function(function, jit_compile=True, autograph=False)
         return function(*arguments)
+
+    def take(self, values: tf.Tensor, indices: tf.Tensor, shift: int = 0) -> tf.Tensor:
+        """Returns `values[indices >> shift]`, in a loop that does nothing else."""
+        return self.stage(lambda at: take(values, right_shift(at, shift) if shift else at), indices)
 
 
 def _bound_elsewhere() -> bool:

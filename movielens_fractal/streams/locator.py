@@ -6,6 +6,7 @@ from tensorflow.bitwise import left_shift, right_shift
 from movielens_fractal.streams import arithmetic
 from movielens_fractal.streams.arithmetic import table, take, u32
 from movielens_fractal.streams.coordinates import Coordinates
+from movielens_fractal.streams.forms import Form
 
 
 class Locator:
@@ -19,13 +20,17 @@ class Locator:
         self._cell_words, self._row_words = table(index.cell_words), table(index.row_words)
         self._filled = table(index.filled) if len(index.filled) else None
 
-    def ranks(self, numbers: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def ranks(self, form: Form, numbers: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the block of int64 interaction numbers, and their rank in it."""
-        index = self._index
-        first = take(self._guide, right_shift(numbers, index.shift))
-        at = arithmetic.last_at_most(self._offsets, numbers, first, len(index.live) - 1, index.span)
-        blocks = at if self._live is None else take(self._live, at)
-        return u32(blocks), u32(numbers - take(self._offsets, at))
+        index, offsets = self._index, self._offsets
+
+        def search(numbers: tf.Tensor) -> tf.Tensor:
+            first = take(self._guide, right_shift(numbers, index.shift))
+            return arithmetic.last_at_most(offsets, numbers, first, len(index.live) - 1, index.span)
+
+        at = form.stage(search, numbers)
+        ranks = form.stage(lambda numbers, at: u32(numbers - take(offsets, at)), numbers, at)
+        return tf.bitcast(at if self._live is None else form.take(self._live, at), tf.uint32), ranks
 
     def entries(self, blocks: tf.Tensor, ranks: tf.Tensor) -> tf.Tensor:
         drop, begins = self._coordinates.split.layout.drop, self._coordinates.begins
@@ -34,14 +39,22 @@ class Locator:
         entries = ranks + u32(take(begins, blocks))
         return tf.minimum(entries, entries - drop.size)
 
-    def rows(self, entries: tf.Tensor) -> tf.Tensor:
+    def rows(self, form: Form, entries: tf.Tensor) -> tf.Tensor:
         """Returns the place of each entry's row."""
-        later = ~entries
-        cell, own = _last_mark(
-            take(self._cell_words, right_shift(entries, 10)), right_shift(later, 5) & 31
+
+        def cell(word: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
+            """Twice its number, and one more if it is the entry's own."""
+            number, marks = _last_mark(word, right_shift(~entries, 5) & 31)
+            return number + number + right_shift(marks, 31)
+
+        def row(word: tf.Tensor, cells: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
+            return _last_mark(word, (~entries & 31) * (cells & 1))[0]
+
+        cells = form.stage(cell, form.take(self._cell_words, entries, 10), entries)
+        rows = form.stage(row, form.take(self._row_words, cells, 1), cells, entries)
+        return (
+            rows if self._filled is None else tf.bitcast(form.take(self._filled, rows), tf.uint32)
         )
-        rows, _ = _last_mark(take(self._row_words, cell), (later & 31) * right_shift(own, 31))
-        return rows if self._filled is None else u32(take(self._filled, rows))
 
     def columns(self, entries: tf.Tensor) -> tf.Tensor:
         """Returns the place of each entry's column."""

@@ -14,6 +14,7 @@ from movielens_fractal.foundations.randomness import GOLDEN, MIX_1
 from movielens_fractal.streams import arithmetic
 from movielens_fractal.streams.arithmetic import table, take, u32
 from movielens_fractal.streams.coordinates import Coordinates
+from movielens_fractal.streams.forms import Form
 
 
 class Membership:
@@ -33,9 +34,16 @@ class Membership:
     def _words(self) -> tf.Tensor:
         return table(self._sieve().words.view(np.int32))
 
-    def probe(self, rows: tf.Tensor, columns: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """`lookups.probe`."""
-        part, h = take(self._parts, columns), rows * GOLDEN
+    def parts(self, form: Form, columns: tf.Tensor) -> tf.Tensor:
+        return form.take(self._parts, columns)
+
+    def word(self, at: tf.Tensor) -> tf.Tensor:
+        return tf.bitcast(take(self._words, at), tf.uint32)
+
+    @staticmethod
+    def probe(rows: tf.Tensor, part: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """`lookups.probe`. Its word has its bits for every entry, and for few other cells."""
+        h = rows * GOLDEN
         high = right_shift(h, 16)
         at = u32(right_shift(part, 32)) + right_shift(high * u32(part), 16)
         h, one = (h ^ high) * MIX_1, u32(1)
@@ -43,10 +51,6 @@ class Membership:
         for field in (22, 17):
             bits |= left_shift(one, right_shift(h, field) & 31)
         return at, bits
-
-    def may_contain(self, at: tf.Tensor, bits: tf.Tensor) -> tf.Tensor:
-        """Is true for the probe of every entry of the source, and of few other cells."""
-        return tf.equal(tf.bitcast(take(self._words, at), tf.uint32) & bits, bits)
 
     def contains(self, blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
         """Tells exactly which cells are entries that their block keeps."""

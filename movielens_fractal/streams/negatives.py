@@ -57,7 +57,7 @@ class Negatives:
             return self._uniform(i, draws)
         coordinates, split = self._coordinates, self._coordinates.split
         numbers = left_shift(i64(right_shift(draws.block, 1)), 32) | i64(draws.column)
-        theirs, ranks = locator.ranks(numbers % split.size)
+        theirs, ranks = locator.ranks(Form.of(False), numbers % split.size)
         shuffled = coordinates.columns.forward(
             locator.columns(locator.entries(theirs, ranks)), theirs
         )
@@ -72,9 +72,11 @@ class Negatives:
         """Is true wherever the user at a place of a block may have the drawn column."""
         stage = self._form.stage
         origins = stage(self._coordinates.rows.backward, rows, blocks)
-        return _any(
-            [stage(x.may_contain, *stage(x.probe, origins, columns)) for x in self._excluded]
-        )
+        masks = []
+        for split in self._excluded:
+            at, bits = stage(split.probe, origins, split.parts(self._form, columns))
+            masks.append(stage(has_bits, stage(split.word, at), bits))
+        return _any(masks)
 
     def settle(
         self, users: tf.Tensor, items: tf.Tensor, draws: Draws, suspects: tf.Tensor
@@ -118,6 +120,10 @@ class Negatives:
         origins = coordinates.rows.backward(rows, blocks)
         taken = _any([split.contains(blocks, origins, columns) for split in self._excluded])
         return coordinates.items(blocks, coordinates.columns.forward(columns, blocks)), taken
+
+
+def has_bits(words: tf.Tensor, bits: tf.Tensor) -> tf.Tensor:
+    return tf.equal(words & bits, bits)
 
 
 def _any(masks: Sequence[tf.Tensor]) -> tf.Tensor:

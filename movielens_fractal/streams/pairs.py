@@ -42,9 +42,9 @@ def dataset(
         }
 
     def compute(epoch: tf.Tensor, first: tf.Tensor) -> dict[str, tf.Tensor]:
-        blocks, ranks = stage(locator.ranks, stage(order, first))
+        blocks, ranks = locator.ranks(form, stage(order, first))
         entries = stage(locator.entries, blocks, ranks)
-        batch = stage(finish, blocks, stage(locator.rows, entries), stage(locator.columns, entries))
+        batch = stage(finish, blocks, locator.rows(form, entries), stage(locator.columns, entries))
         batch |= {name: take(values, entries) for name, values in carried.items()}
         bounds = {"user_id": split.num_users, "item_id": split.num_items}
         return elements.padded(schedule, first, bounds, batch)

@@ -12,7 +12,7 @@ from movielens_fractal.streams.coordinates import Coordinates
 from movielens_fractal.streams.forms import Form
 from movielens_fractal.streams.locator import Locator
 from movielens_fractal.streams.membership import Membership
-from movielens_fractal.streams.negatives import PURPOSES, Draws, Negatives
+from movielens_fractal.streams.negatives import PURPOSES, Draws, Negatives, has_bits
 
 
 def dataset(epoch: Training, form: Form, epochs: int | None, start_step: int) -> tf.data.Dataset:
@@ -20,9 +20,8 @@ def dataset(epoch: Training, form: Form, epochs: int | None, start_step: int) ->
     train, schedule, stage = epoch.split, epoch.schedule, form.stage
     coordinates = Coordinates(train)
     locator = Locator(coordinates)
-    negatives = Negatives(
-        form, coordinates, [Membership(coordinates)], locator if epoch.popular else None
-    )
+    membership = Membership(coordinates)
+    negatives = Negatives(form, coordinates, [membership], locator if epoch.popular else None)
 
     def keys_of(number: tf.Tensor, first: tf.Tensor) -> tuple[tf.Tensor, list[Any]]:
         """The first half of `Draws.of`: an element's positions have one high word, or two."""
@@ -37,35 +36,44 @@ def dataset(epoch: Training, form: Form, epochs: int | None, start_step: int) ->
         draws = (absorb(select(carry, *pair), low) for pair in draw_keys)
         return tf.reshape(rows, [-1]), Draws(*(tf.reshape(word, [-1]) for word in draws))
 
-    def locate(rows: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        numbers = tf.truncatediv(rows, epoch.copies)
-        return *locator.ranks(numbers), tf.equal(u32(numbers) * (epoch.copies % 2**32), u32(rows))
+    def is_positive(rows: tf.Tensor, numbers: tf.Tensor) -> tf.Tensor:
+        return u32(tf.equal(u32(numbers) * (epoch.copies % 2**32), u32(rows)))
 
-    def own_columns(entries: tf.Tensor, positive: tf.Tensor) -> tf.Tensor:
-        return locator.columns(entries * u32(positive))  # spares the others a cache miss
+    def choose(blocks: tf.Tensor, positive: tf.Tensor, draws: Draws) -> tuple[tf.Tensor, tf.Tensor]:
+        drawn_blocks, columns = negatives.draw(coordinates.block_rows(blocks), draws)
+        return select(positive, blocks, drawn_blocks), columns
 
-    def choose(
-        blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor, positive: tf.Tensor, draws: Draws
-    ) -> tuple[tf.Tensor, ...]:
-        drawn_blocks, drawn_columns = negatives.draw(coordinates.block_rows(blocks), draws)
-        rows, flag = coordinates.rows.forward(rows, blocks), u32(positive)
-        blocks, columns = select(flag, blocks, drawn_blocks), select(flag, columns, drawn_columns)
-        # Shuffled here, since the look-ups of "similar" in `finish` would keep it from vectorizing.
-        return blocks, rows, columns, coordinates.columns.forward(columns, blocks)
+    def probe(rows: tf.Tensor, parts: tf.Tensor, positive: tf.Tensor, entries: tf.Tensor) -> tuple:
+        at, bits = membership.probe(rows, parts)
+        return at * (1 - positive), entries * positive, bits
 
-    def finish(cells: Any, positive: tf.Tensor, suspects: tf.Tensor) -> tuple[tf.Tensor, ...]:
-        blocks, rows, _, shuffled = cells
-        users, items = coordinates.users(blocks, rows), coordinates.items(blocks, shuffled)
-        return users, items, tf.cast(positive, tf.float32), suspects & ~positive
+    def fetch(at: tf.Tensor, entries: tf.Tensor, positive: tf.Tensor) -> tf.Tensor:
+        """A positive's column, or a negative's word of the sieve: one loop waits for both."""
+        return select(positive, locator.columns(entries), membership.word(at))
+
+    def shuffled(
+        positive: tf.Tensor, fetched: tf.Tensor, drawn: tf.Tensor, blocks: tf.Tensor
+    ) -> tf.Tensor:
+        return coordinates.columns.forward(select(positive, fetched, drawn), blocks)
+
+    def finish(cells: Any, positive: tf.Tensor, fetched: tf.Tensor, bits: tf.Tensor) -> tuple:
+        blocks, rows, columns = cells
+        users, items = coordinates.users(blocks, rows), coordinates.items(blocks, columns)
+        label = tf.cast(tf.bitcast(positive, tf.int32), tf.float32)
+        return users, items, label, has_bits(fetched, bits) & tf.equal(positive, 0)
 
     def compute(number: tf.Tensor, first: tf.Tensor) -> Any:
-        rows, draws = stage(order, first, *keys_of(number, first))
-        blocks, ranks, positive = stage(locate, rows)
-        entries = stage(locator.entries, blocks, ranks)
-        rows, columns = stage(locator.rows, entries), stage(own_columns, entries, positive)
-        cells = stage(choose, blocks, rows, columns, positive, draws)
-        suspects = negatives.suspect(*cells[:3])
-        users, items, labels, suspects = stage(finish, cells, positive, suspects)
+        places, draws = stage(order, first, *keys_of(number, first))
+        numbers = stage(lambda x: tf.truncatediv(x, epoch.copies), places)
+        positive, (own, ranks) = stage(is_positive, places, numbers), locator.ranks(form, numbers)
+        entries = stage(locator.entries, own, ranks)
+        rows = stage(coordinates.rows.forward, locator.rows(form, entries), own)
+        blocks, drawn = stage(choose, own, positive, draws)
+        origins = stage(coordinates.rows.backward, rows, blocks)
+        at, entries, bits = stage(probe, origins, membership.parts(form, drawn), positive, entries)
+        fetched = stage(fetch, at, entries, positive)
+        cells = blocks, rows, stage(shuffled, positive, fetched, drawn, blocks)
+        users, items, labels, suspects = stage(finish, cells, positive, fetched, bits)
         items = negatives.settle(users, items, draws, suspects)
         bounds = {"user_id": train.num_users, "item_id": train.num_items}
         batch = {"user_id": users, "item_id": items, "label": labels}
