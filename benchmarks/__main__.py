@@ -7,10 +7,9 @@ import pathlib
 import tempfile
 from functools import partial
 
-import movielens_fractal as mf
 from benchmarks import peers, product, stored, tables
 from benchmarks.cases import CASES
-from benchmarks.harness import ROOT, Bench, Figures, isolated
+from benchmarks.harness import ROOT, Bench, isolated
 
 
 def parse_flags() -> argparse.Namespace:
@@ -43,22 +42,6 @@ def parse_flags() -> argparse.Namespace:
     return flags
 
 
-def warm_up(bench: Bench) -> Figures:
-    """Fills the caches of the source and of the compiler, so that no case pays for them."""
-    for changes in (
-        {},
-        {"rows": 160},
-        {"rows": 4, "cols": 16},
-        {"shuffle": "similar"},
-        product.HISTORIES,
-    ):
-        data = bench.expand(**changes)
-        data.users(0, 1)
-    mf.ncf.train_batches(data, 8)[0]
-    mf.sequences.train_batches(data, 8)[0]
-    return {}
-
-
 def one_round(flags: argparse.Namespace, bench: Bench) -> tables.Round:
     runs = []
     for name, case in CASES.items():
@@ -86,7 +69,7 @@ def main() -> None:
         scratch = (flags.scratch or pathlib.Path(temporary)).resolve()
         scratch.mkdir(parents=True, exist_ok=True)
         bench = Bench(scratch, {"source": flags.source} | flags.config, flags.seconds)
-        isolated(warm_up, bench)
+        isolated(product.warm_up, bench)
         if flags.peer or {"prepare_csv", "prepare_jsonl"} & set(flags.only):
             isolated(stored.write_ratings, bench)
         if flags.against:

@@ -16,6 +16,22 @@ HISTORIES = {"keep": "histories", "with_timestamps": True}
 SEQUENCE_BATCH, LENGTH = 1024, 200
 
 
+def warm_up(bench: Bench) -> Figures:
+    """Fills the caches of the source and of the compiler, so that no case pays for them."""
+    for changes in (
+        {},
+        {"rows": 160},
+        {"rows": 4, "cols": 16},
+        {"shuffle": "similar"},
+        HISTORIES,
+    ):
+        data = bench.expand(**changes)
+        data.users(0, 1)
+    mf.ncf.train_batches(data, 8)[0]
+    mf.sequences.train_batches(data, 8)[0]
+    return {}
+
+
 def _spans(data: "mf.Expansion") -> Any:
     """Goes through all the block rows in turn, since some are fuller than others."""
     step = min(data.num_users, 1 + 2**23 * data.num_users // data.num_interactions())

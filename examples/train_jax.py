@@ -143,6 +143,8 @@ def main() -> None:
                 with waiting.running():
                     batch = next(batches)
                 state, loss = model.train(state, *on_devices(mesh, batch))
+                if jax.default_backend() == "cpu":  # where queued collectives can starve each other
+                    loss.block_until_ready()
             bar.set_postfix(loss=f"{loss:.4f}", refresh=False)  # this waits for the devices
         bar.update(count)
         step += count

@@ -40,6 +40,8 @@ def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "data"))
     support.ratings().to_csv("ratings.csv", index=False)
+    movies = support.ratings()[["movieId"]].drop_duplicates().assign(title="Heat", genres="Crime")
+    movies.to_csv("movies.csv", index=False)
     for words in commands(page):
         stand_ins = {"ml-latest-small": "synthetic-small", "synthetic-20m": "synthetic-small"}
         assert support.command(*(stand_ins.get(word, word) for word in words)) == 0, words
@@ -76,3 +78,10 @@ def test_the_keras_snippet_learns_nothing_from_a_weight_of_0(tmp_path):
     changed = (after(weight * (ids["user_id"].numpy() % 2)) != before).any(axis=1)
     assert changed[1::2].any()
     assert not changed[0::2].any()
+
+
+def test_keras_on_jax_needs_no_tensorflow():
+    support.needs("jax")
+    code = "import sys; sys.modules['tensorflow'] = None\n" + blocks(ROOT / "docs/tpu.md", "py")
+    printed = support.run("-c", code, env=os.environ | {"JAX_PLATFORMS": "cpu"}).stdout
+    assert float(re.findall(r"loss: ([\d.]+)", printed)[-1]) < 0.68
