@@ -71,8 +71,8 @@ def eval_batches(
 
 def as_dataset(batches: Batches) -> "tf.data.Dataset":
     """Returns batches as a data set with static shapes. It calls Python, so it runs only here."""
-    from movielens_fractal.streams import adapter
-
     if not isinstance(batches, Batches) or not len(batches):
         raise Error(f"as_dataset takes what train_batches or eval_batches returns, got {batches!r}")
+    from movielens_fractal.streams import adapter
+
     return adapter.dataset(batches)

@@ -79,7 +79,8 @@ def test_steps_on_samples_find_the_singular_values(monkeypatch):
     assert max(spectrum.strides(train)) > 16
     found, matrix = spectrum.measure(train, int), data.users(0, data.num_users)
     exact = scipy.sparse.linalg.svds(matrix, 16, return_singular_vectors=False)[::-1]
-    np.testing.assert_allclose(found.values[:16], exact, 0.01)
+    np.testing.assert_allclose(found.values[:8], exact[:8], 0.01)
+    np.testing.assert_allclose(found.values[:16], exact, 0.05)  # samples a hundredth of the usual
     np.testing.assert_array_equal(found.column_sums, matrix.sum(axis=0))
 
 

@@ -1,5 +1,6 @@
 """Whole histories, their times, and the batches of next-item models."""
 
+import json
 import zlib
 
 import numpy as np
@@ -8,6 +9,7 @@ import pytest
 import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
+from movielens_fractal.output import beam, shards
 from tests import reference, support
 from tests.support import SPLITS
 
@@ -172,3 +174,17 @@ def test_a_source_with_no_times_is_refused(tiny):
         mf.expand("1x1", source=support.ratings().drop(columns="timestamp"), with_timestamps=True)
     with pytest.raises(mf.Error, match="histories needs each event's time"):
         tiny.histories(0, 1)
+
+
+def test_tables_that_differ_only_in_their_times_have_their_own_builds(timed):
+    tables = support.ratings(), support.ratings().eval("timestamp = timestamp + 1")
+    builders = (tfds.builder("movielens_fractal", config=timed.config, source=x) for x in tables)
+    assert len({builder.data_dir for builder in builders}) == 2
+
+
+def test_a_beam_worker_writes_the_same_shard(timed, tmp_path):
+    job = shards.job(timed._plan, "tfrecord", timed.num_users, {"train": 1, "test": 1})
+    order = json.dumps([timed.recipe, str(timed._plan.workspace.root), job.format, job.options])
+    beam._write_part(job.parts[0].name, order, str(tmp_path))
+    here = b"".join(piece["bytes"].tobytes() for piece in job.parts[0].content([]))
+    assert (tmp_path / job.parts[0].name).read_bytes() == here

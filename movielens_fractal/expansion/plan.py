@@ -202,7 +202,9 @@ def reduced_matrix(
     if config.reduced == IN_MEMORY:
         raise Error("the reduced matrix was given in memory; a recipe holds only its keep rates")
     if config.reduced is not None:
-        matrix = prepare.prepare(Config(source=config.reduced, seed=config.seed), workspace).train
+        own = Config(source=config.reduced, seed=config.seed)
+        prepare.announce(other := prepare.prepare(own, workspace), own)
+        matrix = other.train
         check_blocks(*matrix.shape)
         if config.rows is not None and (config.rows, config.cols) != matrix.shape:
             raise Error(f"{config.reduced} has shape {matrix.shape}; leave rows and cols unset")

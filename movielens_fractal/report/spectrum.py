@@ -25,7 +25,7 @@ _STRIPE = 1 << 14  # items, unless a block is wider
 # The share of a large split's users in each step. The early steps only have to find the right
 # directions roughly, and samples do that as well as the whole.
 _SHARES = (32,) * 6 + (16,) * 2 + (8, 5, 1)
-_LEAST_SAMPLE = 1 << 24  # interactions
+_LEAST_SAMPLE = 1 << 24  # interactions, in the first step
 
 
 class Spectrum(NamedTuple):
@@ -37,8 +37,8 @@ class Spectrum(NamedTuple):
 
 def strides(split: Split) -> list[int]:
     """Returns n for each step, which takes every n-th chunk. A small split has more steps."""
-    most = max(1, split.size // _LEAST_SAMPLE)
-    return [min(share, most) for share in _SHARES] + [1] * 9 * (split.size < _LEAST_SAMPLE)
+    most = split.size / _LEAST_SAMPLE / _SHARES[0]
+    return [int(np.clip(share * most, 1, share)) for share in _SHARES] + [1] * 9 * (most < 1 / 32)
 
 
 def measure(split: Split, advance: Callable[[int], object]) -> Spectrum:

@@ -106,7 +106,8 @@ def config_digest(config: Config, workspace: Workspace) -> str:
     if isinstance(config.source, str):
         fields["source"] = fingerprint(config.source)
     else:
-        fields["source"] = prepare(config, workspace).digest
+        source = prepare(config, workspace)
+        fields["source"] = source.digest + (source.times_digest or "")
     if isinstance(config.reduced, str):
         fields["reduced"] = fingerprint(config.reduced)
     elif config.reduced is not None:

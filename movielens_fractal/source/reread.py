@@ -23,7 +23,7 @@ def as_recorded(
             return today
         cause = f"It now gives {_summary(today.reading)}, and the digest {today.digest[:12]}."
     except Error as error:
-        if not recorded.columns or config.source in prepare.BUILT_IN:
+        if not recorded.columns or str(config.source) in prepare.BUILT_IN:
             raise
         cause = f"It is now refused: {error}"
     for quotes in (config.quotes, True) if recorded.columns else ():
