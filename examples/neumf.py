@@ -81,8 +81,16 @@ class NeuMF:
         width = self.head.factors + self.head.layers[0] // 2
 
         def table(key: jax.Array, size: int) -> Table:
-            size += -size % self.mesh.size
-            return Table(0.01 * jax.random.normal(key, (size, width)), jnp.full(size, 1e-4))
+            def rows(ids: jax.Array) -> Table:
+                def row(id: jax.Array) -> jax.Array:
+                    return 0.01 * jax.random.normal(jax.random.fold_in(key, id), (width,))
+
+                return Table(
+                    jax.lax.map(row, ids, batch_size=8192), jnp.full_like(ids, 1e-4, jnp.float32)
+                )
+
+            ids = jnp.arange(size + -size % self.mesh.size)
+            return jax.shard_map(rows, mesh=self.mesh, in_specs=SPLIT, out_specs=SPLIT)(ids)
 
         def state() -> State:
             first, *keys = jax.random.split(jax.random.key(seed), 1 + len(sizes))

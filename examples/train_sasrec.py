@@ -28,7 +28,7 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument("shape", nargs="?", default="16x4")
     parser.add_argument("--source", default="ml-latest-small")
     parser.add_argument("--shuffled", action="store_true", help="shuffle each source history")
-    parser.add_argument("--epochs", type=int, default=20)
+    parser.add_argument("--epochs", type=int, default=25)
     parser.add_argument("--length", type=int, default=50)
     parser.add_argument("--width", type=int, default=48)
     parser.add_argument("--layers", type=int, default=1)

@@ -15,7 +15,7 @@ from movielens_fractal.expansion.listing import Int64s
 from movielens_fractal.expansion.lookups import Index, Sieve
 from movielens_fractal.foundations import parallel, randomness
 
-_CHUNK = 1 << 18  # interactions: fits the cache, and the allocator reuses buffers of this size
+_CHUNK = 1 << 19  # interactions: larger ones leave the cache, and smaller ones wait for Python
 _BISECTED = 1 << 10  # cells at once; the lines that they touch stay in the cache
 
 

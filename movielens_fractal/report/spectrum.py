@@ -20,7 +20,7 @@ RANK = 64
 _WIDTH = 80  # spare vectors speed up the convergence of the others
 _MAX_THREADS = 4  # each holds its own copy of the vectors
 _LOOK_AHEAD = 8
-_BATCH = 32  # chunks of users that a thread multiplies together
+_BATCH = 16  # chunks of users that a thread multiplies together
 _STRIPE = 1 << 14  # items, unless a block is wider
 # The share of a large split's users in each step. The early steps only have to find the right
 # directions roughly, and samples do that as well as the whole.
