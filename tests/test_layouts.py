@@ -100,6 +100,13 @@ TIMED = {
     ),
     "rating second": bare("user_id", "rating", "item_id", "timestamp"),
     "item first": bare(*AMAZON, "rating", "timestamp"),
+    "names with spaces": bare(
+        TABLE.user_id.map("User {:02d}".format),
+        TABLE.item_id.map("Item {:03d}".format),
+        "timestamp",
+        sep="\t",
+    ),
+    "genres": bare(*TABLE, TABLE.item_id.map("a|b|c|d|e|f|{}".format)),
     "a category": bare("user_id", "item_id", TABLE.item_id % 30 + 4000, "timestamp"),
     "an index and no header": TABLE.to_csv(header=False),
     "a day and an instant": written(

@@ -21,6 +21,7 @@ from movielens_fractal.reading.table import Table
 
 Positions = dict[str, int]
 
+_LISTS = "If a line is a user and their items, use columns='user,items'"
 _REMEDY = "Say which is which with columns=, as in 'user,item,-,timestamp' or 'user=NAME,item=NAME'"
 
 
@@ -167,6 +168,8 @@ def _is_no_id(table: Table, at: int, free: list[int]) -> bool:
         or looks.mostly(looks.is_digits_of_date, cells)
     ):
         return True
+    if looks.mostly(looks.is_small, table.sample[later[0]]):
+        return False  # ids that repeat, and then a rating
     other = next(x for x in free[:2] if x != at)
     readings = [
         {"user": free[0], "item": free[1]},
@@ -203,41 +206,40 @@ def _ids(table: Table, others: list[int], count: int, times: list[int]) -> list[
     if count == 1:
         return others[:1]
     ids, rest = others[:2], others[2:]
-    rivals = [at for at in rest if not _is_stars(cells[at])]
-    for at, other in (ids[::-1], ids):  # a rating before the item or the user
-        if rivals and _is_stars(cells[at]):
-            repeats = _repeats(cells[other], cells[at])
-            likelier = repeats > 0.1 * len(cells[at]) + 4 * _repeats(cells[other], cells[rivals[0]])
-            few = len(set(cells[at])) < len(set(cells[other])) or at > other
-            if looks.has_fractions(cells[at]) or (likelier and few):
-                ids, rest = [other, rivals[0]], [x for x in rest if x != rivals[0]]
-                break
+    rival = next((at for at in rest if not _is_stars(cells[at])), None)
+    for at, other in (ids[::-1], ids):
+        if rival is not None and _is_misplaced_rating(cells[at], cells[other], cells[rival]):
+            if not looks.has_fractions(cells[at]) and looks.mostly(looks.is_small, cells[rival]):
+                orders = [*ids, rival], [other, rival, at]
+                readings = [dict(zip(ROLES, x, strict=False)) | _first(times) for x in orders]
+                refuse(table, f"column {at + 1} or {rival + 1} may be the rating", readings)
+            ids, rest = [other, rival], [x for x in rest if x != rival]
+            break
     for at in rest:
-        own = cells[at]
-        if (
-            looks.mostly(looks.is_small, own)
-            or looks.has_fractions(own)
-            or len(set(own)) <= 10 < len(own) / 3
-        ):
-            continue  # a rating, a measure or a kind of event
-        if (
-            looks.mostly(lambda cell: looks.number(cell) >= 1e7, own)
-            and not times
-            and at == rest[-1]
-        ):
-            continue  # a time in an unusual unit
-        if any(_repeats(cells[x], own) == _repeats(cells[x]) > 0 for x in ids) or looks.mostly(
-            lambda cell: " " in cell, own
-        ):
-            continue  # something about the user or the item, or prose
-        time = _first(times)
-        pairs = itertools.combinations([*ids, at], 2)
-        doubt = (
-            f"there is no header, and what column {at + 1} holds ({own[0]!r}) cannot be told. Is "
-            "this a file of ratings? If a line is a user and their items, use columns='user,items'"
-        )
-        refuse(table, doubt, [{"user": user, "item": item} | time for user, item in pairs])
+        odd_time = not times and at == rest[-1] and looks.mostly(looks.is_large, cells[at])
+        if not odd_time and not _describes(cells[at], [cells[x] for x in ids]):
+            doubt = f"with no header, what column {at + 1} holds ({cells[at][0]!r}) cannot be told"
+            pairs = itertools.combinations([*ids, at], 2)
+            readings = [{"user": user, "item": item} | _first(times) for user, item in pairs]
+            refuse(table, f"{doubt}. Is this a file of ratings? {_LISTS}", readings)
     return ids
+
+
+def _is_misplaced_rating(cells: looks.Cells, partner: looks.Cells, rival: looks.Cells) -> bool:
+    """A user and an item seldom come together twice; a user and a rating do."""
+    likelier = _repeats(partner, cells) > 0.1 * len(cells) + 4 * _repeats(partner, rival)
+    likelier &= len(set(cells)) < len(set(partner))
+    return _is_stars(cells) and (likelier or looks.has_fractions(cells))
+
+
+def _describes(cells: looks.Cells, ids: list[looks.Cells]) -> bool:
+    """Tells a rating, a measure, a kind of event, prose, or a fact about the user or the item."""
+    return (
+        looks.mostly(lambda cell: looks.is_small(cell) or " " in cell, cells)
+        or looks.has_fractions(cells)
+        or len(set(cells)) <= 10 < len(cells) / 3
+        or any(_repeats(own, cells) == _repeats(own) > 0 for own in ids)
+    )
 
 
 def _rating(table: Table, rest: list[int], positions: Positions, times: list[int]) -> int | None:
@@ -252,7 +254,7 @@ def _rating(table: Table, rest: list[int], positions: Positions, times: list[int
         doubt = "there is no header, and several columns may be the rating"
         refuse(
             table,
-            f"{doubt}. If a line is a user and their items, use columns='user,items'",
+            f"{doubt}. {_LISTS}",
             [positions | {"rating": at} | time for at in stars],
         )
     found = stars or (small if len(small) == 1 else [])  # two measures may be a place on a map
@@ -274,5 +276,5 @@ def _may_be_time(table: Table, at: int, named: bool, date_format: str | None) ->
     if named and looks.mostly(looks.is_spreadsheet_day, cells):  # a price has fewer decimals
         return tier == names.TIME_WORD or looks.mostly(lambda x: len(x) > 9, cells)
     if tier == names.TIME_WORD or not named:
-        return looks.mostly(lambda x: looks.number(x) >= 1e7, cells) and not names.denies_time(name)
+        return looks.mostly(looks.is_large, cells) and not names.denies_time(name)
     return looks.mostly(looks.is_moment, cells) and not names.denies_time(name)

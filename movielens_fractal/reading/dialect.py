@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from movielens_fractal.config import Config
+from movielens_fractal.config import Columns, Config
 from movielens_fractal.errors import Error
 from movielens_fractal.reading import looks, names
 from movielens_fractal.reading.table import SAMPLE_ROWS
@@ -79,7 +79,8 @@ def sniff(head: str, config: Config, label: str, notes: list[str]) -> Dialect:
     rows, width = tables[separator], _usual_width(tables[separator])
     if width < 2:
         raise Error(f"{label} has no columns that a usual separator divides; it is not ratings")
-    if (header := _named_header(parses[separator], width, config)) is None:
+    named = _naming(parses[separator], 2, config.columns)
+    if (header := _named_header(parses[separator], width, config) if named else None) is None:
         rows = list(itertools.dropwhile(lambda row: _is_title(row.fields, width), rows)) or rows
         if _is_header(rows[0].fields, [row.fields for row in rows[1:]], config, notes):
             header = rows[0]
@@ -168,36 +169,30 @@ def _evenness(rows: list[Row]) -> float:
 def _fit(rows: list[Row], separator: Separator, config: Config) -> tuple[float, ...]:
     """Ranks a separator: by a header that it reveals, then by how evenly it divides the rows."""
     width, even = _usual_width(rows), _evenness(rows)
-    named = [x for x in rows[:50] if names.roles_named(x.fields, config.columns) == 2]
+    named = _naming(rows, 2, config.columns)
     padded = separator == TAB and any("" in row.fields[:-1] for row in rows)
     if padded and (even < 1 - 2 / len(rows) or (named and len(named[0].fields) < width - 1)):
         return (False,)  # runs of tabs line the columns up
     unquoted = 2 * sum('"' in "".join(row.fields) for row in rows) < len(rows)
-    return (
-        bool(named) and width > 1,
-        even >= 0.6,
-        unquoted and width > 1,
-        width > 1 and separator != BLANKS,
-        width,
-    )
+    numbers = max((sum(_shape(row.fields)) for row in rows[-3:]), default=0)
+    return width > 1, bool(named), even >= 0.6, unquoted, separator != BLANKS, numbers, width
+
+
+def _naming(rows: list[Row], roles: int, chosen: Columns | None) -> list[Row]:
+    """Returns the first rows that name roles, unless most do, as "User 7 Item 9" would."""
+    found = [row for row in rows[:50] if names.roles_named(row.fields, chosen) >= roles]
+    return found if len(found) <= 1 + len(rows[:50]) / 2 else []
 
 
 def _hides_fields(by_tabs: list[Row], by_blanks: list[Row]) -> bool:
     """Tells spaces that divide fields too from those in a name, a title or a date."""
-    if _evenness(by_blanks) > _evenness(by_tabs):
-        return True
-    if _evenness(by_blanks) < _evenness(by_tabs) or _usual_width(by_blanks) <= _usual_width(
-        by_tabs
-    ):
+    if _evenness(by_blanks) != _evenness(by_tabs):
+        return _evenness(by_blanks) > _evenness(by_tabs)
+    if _usual_width(by_blanks) <= _usual_width(by_tabs):
         return False
     spaced = [cell for row in by_tabs[1:] for cell in row.fields if " " in cell]
-    header = max(names.roles_named(x.fields, None) for x in by_blanks[:50]) > max(
-        names.roles_named(x.fields, None) for x in by_tabs[:50]
-    )
-    return header or looks.mostly(
-        lambda cell: not looks.is_moment(cell) and all(re.search(r"\d", x) for x in cell.split()),
-        spaced,
-    )
+    ids = re.compile(r"\S*\d\S*( +\S*\d\S*)+")
+    return looks.mostly(lambda cell: ids.fullmatch(cell) and not looks.is_moment(cell), spaced)
 
 
 def _named_header(rows: list[Row], width: int, config: Config) -> Row | None:

@@ -92,6 +92,10 @@ def is_small(cell: str) -> bool:
     return abs(number(cell)) <= 100
 
 
+def is_large(cell: str) -> bool:
+    return number(cell) >= 1e7
+
+
 def has_fractions(cells: Cells) -> bool:
     return mostly(is_number, cells) and any(number(cell) % 1 > 0 for cell in cells)
 
