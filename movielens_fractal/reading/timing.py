@@ -1,6 +1,6 @@
 """Which of the columns that could be a time is the event's. This goes by all of their values."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -65,53 +65,39 @@ def _candidates(
     table: Table, found: Sequence[int], loaded: dict[int, Column]
 ) -> Iterator[Candidate]:
     """Yields each column, but a day together with its time of day, or with its month and year."""
-    plain = {names.plain(columns.name_of(table, at)): at for at in found}
-    calendar = [
-        plain[x]
-        for x in _CALENDAR
-        if x in plain and looks.mostly(str.isdigit, table.sample[plain[x]])
-    ]
-    clocks = [at for at in found if looks.mostly(looks.is_clock, table.sample[at])]
-    days = [
-        at
-        for at in found
-        if looks.mostly(
-            lambda x: (
-                (
-                    ":" not in x
-                    and (looks.is_date(x) or (len(x) == 8 and looks.is_digits_of_date(x)))
-                )
-                or x.endswith(" 00:00:00")
-            ),
-            table.sample[at],
-        )
-    ]
+
+    def holding(kind: Callable[[str], bool]) -> list[int]:
+        return [at for at in found if looks.mostly(kind, table.sample[at])]
+
+    spelt = {at: columns.name_of(table, at) for at in found}
+    clocks, days, moments, digits = map(
+        holding, (looks.is_clock, _is_day, looks.is_moment, str.isdigit)
+    )
+    plain = {names.plain(spelt[at]): at for at in found}
+    calendar = [plain[x] for x in _CALENDAR if plain.get(x) in digits]
     groups: list[tuple[int, ...]] = [
         (at,) for at in found if at not in clocks and (at not in calendar or at in days)
     ]
     if len(clocks) == 1 and days:
         day = min(days, key=lambda at: abs(at - clocks[0]))
         groups = [(day, *clocks) if group == (day,) else group for group in groups]
-    elif (
-        clocks
-        and not groups
-        and names.time_tier(columns.name_of(table, clocks[0])) <= names.KNOWN_TIME
-    ):
-        raise Error(
-            f"{loaded[clocks[0]].where(0)}: a time of day is not a timestamp. {times.WITHOUT}"
-        )
-    if len(calendar) >= 3 and calendar[:3] == [plain.get(x) for x in _CALENDAR[:3]]:
+    elif clocks and not groups and names.time_tier(spelt[clocks[0]]) <= names.KNOWN_TIME:
+        where = loaded[clocks[0]].where(0)
+        raise Error(f"{where}: a time of day is not a timestamp. {times.WITHOUT}")
+    if calendar[:3] == [plain.get(x) for x in _CALENDAR[:3]]:
         groups.append(tuple(calendar))
     for group in groups:
-        spelt = [columns.name_of(table, at) for at in group]
-        if (
-            names.plain(spelt[0]) in _CALENDAR
-            and len(group) == 1
-            and not looks.mostly(looks.is_moment, table.sample[group[0]])
-        ):
-            continue
-        column = loaded[group[0]] if len(group) == 1 else _combined([loaded[at] for at in group])
-        yield Candidate(group, " + ".join(spelt), min(map(names.time_tier, spelt)), column)
+        own = [spelt[at] for at in group]
+        if len(group) > 1 or names.plain(own[0]) not in _CALENDAR or group[0] in moments:
+            parts = [loaded[at] for at in group]
+            column = _combined(parts) if len(parts) > 1 else parts[0]
+            yield Candidate(group, " + ".join(own), min(map(names.time_tier, own)), column)
+
+
+def _is_day(cell: str) -> bool:
+    if ":" in cell:
+        return cell.endswith(" 00:00:00")
+    return looks.is_date(cell) or (len(cell) == 8 and looks.is_digits_of_date(cell))
 
 
 def _combined(parts: list[Column]) -> Column:
