@@ -36,7 +36,7 @@ CASES = {
     "batches_popular": Case("ncf", '`train_batches`, with `negatives="popular"`', partial(product.batches, negatives="popular")),
     "batches_large": Case("ncf", "`train_batches`, at ten times the size", partial(product.batches, **_LARGE)),
     "batches": Case("ncf", "`train_batches`", partial(product.batches, serial=True)),
-    "ncf": Case("ncf", "`train_dataset`", product.ncf),
+    "ncf": Case("ncf", "`train_dataset`", partial(product.ncf, serial=True)),
     "ncf_plain": Case("ncf", "`train_dataset`, with `xla=False`", partial(product.ncf, xla=False)),
     "pair_tfrecords": Case("ncf", "TFRecords of one row each, not shuffled", baselines.pair_tfrecords),
     "batched_tfrecords": Case("ncf", "TFRecords of a whole batch each, not shuffled", baselines.batched_tfrecords),
