@@ -11,9 +11,9 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
-from movielens_fractal.expansion.algorithm2_dropout import RUN, kept_masks
 from movielens_fractal.expansion.algorithm2_shuffle import Int32s, shuffle, unshuffle
 from movielens_fractal.expansion.layout import Layout, in_window, keeps
+from movielens_fractal.expansion.masks import RUN, kept
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.intrinsics import count_ones, prefetch, put_eight
 
@@ -94,22 +94,22 @@ def _find_ranges(
 def runs(layout: Layout, of: Segments) -> Runs:
     """Cuts segments into runs, and tests which entries stay."""
     entries = int((of.ends - of.begins).sum())
-    room = 2 * len(of.begins) + entries // RUN + (entries >> layout.drop.bits)
+    longest = min(RUN, 1 << layout.drop.bits)
+    room = 2 * len(of.begins) + entries // longest
     firsts, lengths, blocks = np.empty((3, room), np.int32)
     indptr = np.zeros_like(of.indptr)
-    _cut(layout.drop.bits, *of, indptr, firsts, lengths, blocks)
+    _cut(longest, *of, indptr, firsts, lengths, blocks)
     firsts, lengths, blocks = (x[: indptr[-1]] for x in (firsts, lengths, blocks))
-    if len(layout.begins):
-        masks = u32(2**RUN - 1) >> (RUN - lengths).view(u32)
-    else:
-        masks = kept_masks(layout.drop, firsts, lengths, blocks, layout.counts)
+    masks = u32(2**RUN - 1) >> (RUN - lengths).view(u32)
+    if not len(layout.begins):
+        masks &= kept(layout.drop, layout.counts, firsts, lengths, blocks)
     _count(masks, indptr)
     return Runs(indptr, firsts, blocks, masks)
 
 
 @kernel
 def _cut(
-    bits: int,
+    longest: int,
     segment_indptr: Int64s,
     begins: Int32s,
     ends: Int32s,
@@ -124,7 +124,7 @@ def _cut(
         for t in range(segment_indptr[user], segment_indptr[user + 1]):
             first, end, block = np.int64(begins[u32(t)]), ends[u32(t)], owners[u32(t)]
             while first < end:
-                last = min(end, first + RUN, ((first >> bits) + 1) << bits)
+                last = min(end, (first | (longest - 1)) + 1)
                 firsts[u32(at)], lengths[u32(at)], blocks[u32(at)] = first, last - first, block
                 first, at = last, at + 1
         indptr[user + 1] = at
@@ -164,7 +164,7 @@ def _extract(
         for w in range(base, base + len(masks[base : base + _PREFETCHED])):
             mask, first, block = masks[u32(w)], firsts[u32(w)], owners[u32(w)]
             prefetch(indices, first)
-            prefetch(indices, first + RUN - 1)
+            prefetch(indices, first | (RUN - 1))
             for shift in range(0, RUN, 8):
                 byte = (mask >> shift) & 255
                 put_eight(entries, at, _ONES, byte, first + shift)

@@ -24,14 +24,33 @@ def put_eight(_: Any, out: Any, at: Any, table: Any, row: Any, base: Any) -> Any
             context.make_array(signature.args[k])(context, builder, args[k]).data for k in (0, 2)
         )
         origin = builder.gep(builder.bitcast(rows, vector.as_pointer()), [args[3]])
-        bases = builder.insert_element(vector(None), args[4], ir.IntType(32)(0))
-        bases = builder.shuffle_vector(bases, bases, vector(None))
-        total = builder.add(builder.load(origin, align=4), bases)
+        total = builder.add(builder.load(origin, align=4), _repeated(builder, args[4], 8))
         builder.store(
             total, builder.bitcast(builder.gep(target, [args[1]]), vector.as_pointer()), 4
         )
 
     return types.void(out, types.int64, table, types.int64, types.int32), generate
+
+
+@intrinsic
+def on_arcs(_: Any, point: Any, starts: Any, sizes: Any, at: Any) -> Any:
+    """Returns 32 bits: bit t is `point - starts[at + t] < sizes[at + t]`, all in uint16."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector, loaded = ir.VectorType(ir.IntType(16), 32), []
+        for k in (1, 2):
+            data = context.make_array(signature.args[k])(context, builder, args[k]).data
+            address = builder.bitcast(builder.gep(data, [args[3]]), vector.as_pointer())
+            loaded.append(builder.load(address, align=2))
+        ahead = builder.sub(_repeated(builder, args[0], 32), loaded[0])
+        return builder.bitcast(builder.icmp_unsigned("<", ahead, loaded[1]), ir.IntType(32))
+
+    return types.uint32(types.uint16, starts, sizes, types.int64), generate
+
+
+def _repeated(builder: Any, value: Any, count: int) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, count)(None), value, ir.IntType(32)(0))
+    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), count)(None))
 
 
 @intrinsic(prefer_literal=True)
