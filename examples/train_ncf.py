@@ -1,6 +1,6 @@
 """Trains NeuMF in Keras on the tf.data stream, and compares it with the most popular items.
 
-python examples/train_ncf.py                                   # under a minute on two cores
+python examples/train_ncf.py                                   # about a minute on two cores
 python examples/train_ncf.py 4x16 --mlperf --strategy tpu --checkpoints gs://BUCKET/ncf
 
 This is for the smaller sizes: every replica holds whole tables, and Keras' optimizers update all

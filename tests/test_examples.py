@@ -17,9 +17,10 @@ EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 JAX = EXAMPLES / "train_jax.py"
 SHORT = ("demo", "--batch-size=4096")
 
-# Prints how far the arrays of each checkpoint are from those of the first.
+# Prints how far the arrays of each checkpoint are from those of the first, relative to their size.
 DISTANCES = """
 import sys, jax, numpy as np, orbax.checkpoint as ocp
+from numpy.linalg import norm
 
 def arrays(folder):
     path = sorted(ocp.utils.checkpoint_steps_paths(folder))[-1] / "default"
@@ -29,7 +30,7 @@ def arrays(folder):
 
 first, *others = map(arrays, sys.argv[1:])
 for other in others:
-    print(max(np.abs(a - b).max() for a, b in zip(first, other, strict=True)))
+    print(max(norm(a - b) / norm(a) for a, b in zip(first, other, strict=True)))
 """
 
 
@@ -71,7 +72,7 @@ def test_jax_gives_one_result_on_any_devices_and_hosts_and_after_a_stop(tmp_path
     folders = (tmp_path / name for name in ("alone", "resumed", "hosts"))
     distances = support.run("-c", DISTANCES, *folders, env=devices(1)).stdout.split()
     assert float(distances[0]) == 0
-    assert float(distances[1]) < 1
+    assert float(distances[1]) < 0.02  # sums are rounded in another order
 
 
 def test_a_jax_step_changes_only_the_rows_that_it_names():
@@ -100,7 +101,7 @@ def test_sasrec_learns_an_order_and_nothing_from_a_shuffled_one():
 
 
 def test_keras_beats_most_popular_on_real_data(real_source):
-    popular, *_, last = hit_rates(support.run(EXAMPLES / "train_ncf.py").stdout)
+    popular, *_, last = hit_rates(support.run(EXAMPLES / "train_ncf.py", "--epochs=2").stdout)
     assert last >= popular + 0.04
 
 
