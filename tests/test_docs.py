@@ -54,7 +54,6 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
-@pytest.mark.skipif(tf.__version__.startswith("2.18."), reason="it logs at any log level")
 def test_the_first_command_prints_results_and_progress_alone(tmp_path):
     environment = {name: x for name, x in os.environ.items() if not name.startswith("TF_")}
     environment["TFDS_DATA_DIR"] = str(tmp_path)
