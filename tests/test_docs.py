@@ -29,7 +29,7 @@ def run(code, folder):
 
 
 def commands(page):
-    lines = blocks(page, "sh").replace("\\\n", "").splitlines()
+    lines = blocks(page, "sh").replace("\\\n", "").replace(".venv/bin/", "").splitlines()
     return [shlex.split(x, comments=True)[1:] for x in lines if x.startswith("movielens-fractal ")]
 
 

@@ -101,7 +101,7 @@ def test_sasrec_learns_an_order_and_nothing_from_a_shuffled_one():
 
 
 def test_keras_beats_most_popular_on_real_data(real_source):
-    popular, *_, last = hit_rates(support.run(EXAMPLES / "train_ncf.py", "--epochs=2").stdout)
+    popular, *_, last = hit_rates(support.run(EXAMPLES / "train_ncf.py").stdout)
     assert last >= popular + 0.04
 
 
