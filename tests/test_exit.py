@@ -9,7 +9,7 @@ from tests import support
 
 # The callbacks are slowed, so that some are sure to be under way at the end.
 PROGRAM = """
-import signal, sys, time, tensorflow as tf, movielens_fractal as mf
+import os, signal, time, tensorflow as tf, movielens_fractal as mf
 from movielens_fractal.expansion import splits
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
@@ -23,17 +23,28 @@ held = [iter(pipeline) for pipeline in pipelines]
 print(len([next(iterator) for iterator in held]), flush=True)
 """
 
+# TensorFlow's `next` can swallow an interrupt that falls in its own Python code, with any data set.
+# So this one comes from the first callback of a new iterator, for which `next` must be waiting.
+CTRL_C = """
+def interrupted(split, start, stop):
+    if start == 0:
+        os.kill(os.getpid(), signal.SIGINT)
+    return records(split, start, stop)
+
+records, splits.Split.records = splits.Split.records, interrupted
+next(iter(data.as_dataset()))
+"""
+
 
 @pytest.mark.parametrize(
     ("ending", "status"),
-    [("", 0), ("raise KeyError", 1), ("while True: next(held[0])", -signal.SIGINT)],
+    [("", 0), ("raise KeyError", 1), (CTRL_C, -signal.SIGINT)],
+    ids=["normally", "on an exception", "on Ctrl-C"],
 )
 def test_a_program_that_holds_iterators_ends(ending, status):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with support.started("-c", PROGRAM + ending, **pipes) as process:
         assert process.stdout.readline() == "3\n"
-        if status < 0:
-            process.send_signal(signal.SIGINT)
         message = process.communicate(timeout=120)[1]
     assert process.returncode == status, message
     assert "Exception ignored" not in message
