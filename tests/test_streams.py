@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import movielens_fractal as mf
-from movielens_fractal.streams import arithmetic
+from movielens_fractal.streams import arithmetic, uncompiled
 from tests import support
 from tests.support import SPLITS, joined
 
@@ -22,6 +22,10 @@ def two_epochs(data):
 
 def host(number, hosts, replicas):
     return tf.distribute.InputContext(hosts, number, replicas)
+
+
+def serialized(dataset):
+    return tf.compat.v1.GraphDef.FromString(dataset._as_serialized_graph().numpy())
 
 
 @pytest.mark.parametrize("split", SPLITS)
@@ -81,6 +85,15 @@ def test_division_by_multiplying_is_exact(divisor, bound):
     numbers = np.array([0, bound - 1, edge, max(edge - 1, 0)], np.uint32)
     found = arithmetic.divide(tf.constant(numbers), divisor, bound)
     np.testing.assert_array_equal(found, numbers // divisor)
+
+
+@given(st.sampled_from([np.int32, np.int64]), st.integers(1, 40), st.integers(0, 30))
+def test_a_lookup_without_xla_is_indexing(dtype, size, rows):
+    random, bounds = np.random.default_rng(rows), np.iinfo(dtype)
+    values = random.integers(bounds.min, bounds.max, size, dtype)
+    indices = random.integers(0, size, (rows, 3), np.uint32)
+    found = uncompiled.take(tf.constant(values), tf.constant(indices))
+    np.testing.assert_array_equal(found.numpy(), values[indices], strict=True)
 
 
 def test_start_step_resumes(tiny):
@@ -145,11 +158,19 @@ def test_model_garden_layout(tiny):
     ],
 )
 def test_graphs_call_no_python_and_draw_no_random_numbers(tiny, make):
-    graph = tf.compat.v1.GraphDef.FromString(make(tiny)._as_serialized_graph().numpy())
+    graph = serialized(make(tiny))
     ops = {node.op for function in graph.library.function for node in function.node_def}
     assert "BitwiseXor" in ops
     assert not [op for op in ops if "Py" in op or "Random" in op]
     assert not [node.op for node in graph.node if "Shuffle" in node.op or "Generator" in node.op]
+
+
+@pytest.mark.parametrize("xla", [True, False])
+def test_only_a_graph_without_xla_avoids_the_slow_kernels(tiny, xla):
+    graph = serialized(tiny.as_pairs("train", 65_536, 1, xla=xla))
+    nodes = [node for function in graph.library.function for node in function.node_def]
+    assert any(node.op == "SparseFillEmptyRowsGrad" for node in nodes) != xla
+    assert {"_forward_input" in node.attr for node in nodes if node.op == "RightShift"} == {not xla}
 
 
 @pytest.mark.parametrize(

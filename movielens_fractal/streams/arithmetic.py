@@ -211,7 +211,11 @@ def _look_up(values: tf.Tensor | None, indices: tf.Tensor) -> tf.Tensor:
 
 
 def last_at_most(
-    values: tf.Tensor, target: tf.Tensor, first: tf.Tensor, last: tf.Tensor, span: int
+    value: Callable[[tf.Tensor], tf.Tensor],
+    target: tf.Tensor,
+    first: tf.Tensor,
+    last: tf.Tensor,
+    span: int,
 ) -> tf.Tensor:
     """Bisects: the last int32 index in [first, last] whose value is at most `target`, or `first`.
 
@@ -219,5 +223,5 @@ def last_at_most(
     """
     for step in reversed(range(span.bit_length())):
         probe = tf.minimum(first + 2**step, last)
-        first = tf.where(take(values, probe) <= target, probe, first)
+        first = tf.where(value(probe) <= target, probe, first)
     return first

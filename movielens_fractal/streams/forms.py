@@ -8,7 +8,7 @@ import tensorflow as tf
 from tensorflow.bitwise import right_shift
 
 from movielens_fractal.errors import Error
-from movielens_fractal.streams.arithmetic import take
+from movielens_fractal.streams import arithmetic, uncompiled
 
 
 class Form(NamedTuple):
@@ -16,6 +16,7 @@ class Form(NamedTuple):
     # Batches are computed several at a time, to share the fixed costs of launching a stage and
     # of drawing again. Without XLA every op writes its result, and fewer rows fit the cache.
     rows_per_call: int
+    nested: bool = False  # in a stage already, of which further stages are just parts
 
     @classmethod
     def of(cls, xla: bool | None) -> "Form":
@@ -33,13 +34,22 @@ class Form(NamedTuple):
         the arithmetic in the same loop, which then neither overlaps the first nor vectorizes the
         second. It also repeats a stage's work for each result, so costly ones have one.
         """
+        if self.nested:
+            return function(*arguments)
         if self.xla:
-            function = tf.function(function, jit_compile=True, autograph=False)
-        return function(*arguments)
+            return tf.function(function, jit_compile=True, autograph=False)(*arguments)
+        with uncompiled.out_of_place():
+            return function(*arguments)
+
+    def look_up(self, values: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:
+        """Returns `values[indices]`, as part of a stage."""
+        return (arithmetic if self.xla else uncompiled).take(values, indices)
 
     def take(self, values: tf.Tensor, indices: tf.Tensor, shift: int = 0) -> tf.Tensor:
         """Returns `values[indices >> shift]`, in a loop that does nothing else."""
-        return self.stage(lambda at: take(values, right_shift(at, shift) if shift else at), indices)
+        return self.stage(
+            lambda at: self.look_up(values, right_shift(at, shift) if shift else at), indices
+        )
 
 
 def _bound_elsewhere() -> bool:

@@ -1,5 +1,7 @@
 """What is interaction number t? `Split.interactions` as TensorFlow ops."""
 
+import functools
+
 import tensorflow as tf
 from tensorflow.bitwise import left_shift, right_shift
 
@@ -22,14 +24,14 @@ class Locator:
 
     def ranks(self, form: Form, numbers: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the block of int64 interaction numbers, and their rank in it."""
-        index, offsets = self._index, self._offsets
+        index, offset = self._index, functools.partial(form.look_up, self._offsets)
 
         def search(numbers: tf.Tensor) -> tf.Tensor:
-            first = take(self._guide, right_shift(numbers, index.shift))
-            return arithmetic.last_at_most(offsets, numbers, first, len(index.live) - 1, index.span)
+            first = form.look_up(self._guide, right_shift(numbers, index.shift))
+            return arithmetic.last_at_most(offset, numbers, first, len(index.live) - 1, index.span)
 
         at = form.stage(search, numbers)
-        ranks = form.stage(lambda numbers, at: u32(numbers - take(offsets, at)), numbers, at)
+        ranks = form.stage(lambda numbers, at: u32(numbers - offset(at)), numbers, at)
         return tf.bitcast(at if self._live is None else form.take(self._live, at), tf.uint32), ranks
 
     def entries(self, blocks: tf.Tensor, ranks: tf.Tensor) -> tf.Tensor:

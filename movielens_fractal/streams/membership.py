@@ -59,8 +59,9 @@ class Membership:
         start, stop = take(self._indptr, rows), take(self._indptr, rows + 1)
         last = tf.maximum(stop - 1, 0)  # a row of test may be empty
         first = tf.minimum(start, last)
-        entry = arithmetic.last_at_most(indices, columns, first, last, self._longest - 1)
-        in_source = (start < stop) & tf.equal(take(indices, entry), columns)
+        column_of = functools.partial(take, indices)
+        entry = arithmetic.last_at_most(column_of, columns, first, last, self._longest - 1)
+        in_source = (start < stop) & tf.equal(column_of(entry), columns)
         return in_source & self.keeps(blocks, entry)
 
     def keeps(self, blocks: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:

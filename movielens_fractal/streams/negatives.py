@@ -57,7 +57,7 @@ class Negatives:
             return self._uniform(i, draws)
         coordinates, split = self._coordinates, self._coordinates.split
         numbers = left_shift(i64(right_shift(draws.block, 1)), 32) | i64(draws.column)
-        theirs, ranks = locator.ranks(Form.of(False), numbers % split.size)
+        theirs, ranks = locator.ranks(self._form._replace(nested=True), numbers % split.size)
         shuffled = coordinates.columns.forward(
             locator.columns(locator.entries(theirs, ranks)), theirs
         )
