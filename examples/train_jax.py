@@ -45,7 +45,7 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument("--eval-users", type=int, default=20_000, help="at most about this many")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--checkpoints", metavar="DIR", help="save here, and resume from here")
-    parser.add_argument("--save-every", type=int, default=10_000, metavar="STEPS")
+    parser.add_argument("--save-every", type=int, default=10_000, metavar="DENOMINATOR")
     parser.add_argument("--pod", action="store_true", help="find the other hosts of a TPU slice")
     parser.add_argument("--cluster", nargs=3, metavar=("ADDRESS", "HOSTS", "HOST"), help="or say")
     if parser.parse_args().mlperf:

@@ -36,7 +36,7 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument("--layers", type=int, nargs="+", default=[16, 16, 8])
     parser.add_argument("--batch-size", type=int, default=32768)
     parser.add_argument("--learning-rate", type=float, default=0.005)
-    parser.add_argument("--save-every", type=int, default=10_000, metavar="STEPS")
+    parser.add_argument("--save-every", type=int, default=10_000, metavar="DENOMINATOR")
     parser.add_argument("--seed", type=int, default=0)
     if parser.parse_args().mlperf:
         parser.set_defaults(**MLPERF)

@@ -6,14 +6,15 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
 from movielens_fractal.config import Config
 from movielens_fractal.errors import Error, check_choice, check_int
-from movielens_fractal.expansion import counts, opening, plan, splits, wholes
-from movielens_fractal.expansion.rates import STEPS
+from movielens_fractal.expansion import opening, plan, ranges
+from movielens_fractal.expansion.split import Rows, Split
 from movielens_fractal.foundations import parallel, presets, storage
-from movielens_fractal.source.split import SPLITS, Source
+from movielens_fractal.foundations.arrays import Bools, Float32s, Float64s, Int64s
+from movielens_fractal.source.matrix import Source
 
 if TYPE_CHECKING:
     import tensorflow as tf
@@ -24,10 +25,10 @@ _PAIRS_AT_ONCE = 1 << 16
 class Histories(NamedTuple):
     """User k's events are at `indptr[k]` to `indptr[k + 1]` - 1 of the others, oldest first."""
 
-    indptr: NDArray[np.int64]
+    indptr: Int64s
     item_ids: np.ndarray
-    timestamps: NDArray[np.int64]
-    ratings: NDArray[np.float32] | None  # with `with_ratings`
+    timestamps: Int64s
+    ratings: Float32s | None  # with `with_ratings`
 
 
 def expand(
@@ -94,14 +95,14 @@ class Expansion:
         return self._plan.recipe.to_json()
 
     @functools.cached_property
-    def reduced(self) -> NDArray[np.float64]:
+    def reduced(self) -> Float64s:
         """The reduced matrix, [rows, cols]."""
         return plan.reduced_matrix(self.config, self.source, self._plan.workspace)
 
     @property
-    def keep_rates(self) -> NDArray[np.float64]:
+    def keep_rates(self) -> Float64s:
         """The share of the source that each block keeps, [rows, cols]."""
-        return self._plan.recipe.steps / STEPS
+        return self._plan.recipe.keep_rates
 
     @property
     def num_users(self) -> int:
@@ -119,7 +120,7 @@ class Expansion:
         """Returns block (i, j), [P, Q]."""
         part = self._split(split)
         rows = part.block(check_int("i", i, 0, part.m - 1), check_int("j", j, 0, part.n - 1))
-        values = np.ones(len(rows.items), np.float32) if rows.ratings is None else rows.ratings
+        values = rows.carried.get("rating", np.ones(len(rows.items), np.float32))
         return _csr(rows.indptr, rows.items, values, part.width)
 
     def users(self, start: int, stop: int, split: str = "train") -> scipy.sparse.csr_array:
@@ -128,21 +129,21 @@ class Expansion:
         A user's items are distinct and in a fixed order, which need not be ascending.
         """
         part = self._split(split)
-        return _csr(*wholes.matrix(part, *self._span(start, stop)), self.num_items)
+        return _csr(*ranges.matrix(part, *self._span(start, stop)), self.num_items)
 
     def histories(self, start: int, stop: int, split: str = "train") -> Histories:
         """Returns the events of users `start` to `stop` - 1 in time order."""
         part = self._split(split)
         part.check_timed("histories")
-        return Histories(*wholes.histories(part, *self._span(start, stop)))
+        return _histories(ranges.histories(part, *self._span(start, stop)))
 
-    def user_counts(self, split: str = "train") -> NDArray[np.int64]:
+    def user_counts(self, split: str = "train") -> Int64s:
         """Returns how many interactions each user has, [num_users]."""
-        return counts.of_users(self._split(split))
+        return ranges.user_counts(self._split(split))
 
-    def item_counts(self, split: str = "train") -> NDArray[np.int64]:
+    def item_counts(self, split: str = "train") -> Int64s:
         """Returns how many interactions each item has, [num_items]."""
-        return counts.of_items(self._split(split))
+        return ranges.item_counts(self._split(split))
 
     def interactions(
         self, indices: ArrayLike, split: str = "train"
@@ -153,9 +154,7 @@ class Expansion:
         users, items = _in_pieces(part.interactions, [numbers], [part.dtype] * 2)
         return users, items
 
-    def contains(
-        self, user_ids: ArrayLike, item_ids: ArrayLike, split: str = "train"
-    ) -> NDArray[np.bool_]:
+    def contains(self, user_ids: ArrayLike, item_ids: ArrayLike, split: str = "train") -> Bools:
         """Tells which users have which items. The two arrays are broadcast together."""
         part = self._split(split)
         pairs = self._pairs(user_ids, item_ids)
@@ -196,12 +195,12 @@ class Expansion:
         batch is padded with weight 0. With `with_ratings` there is also a "rating", and
         with `with_timestamps` a "timestamp". `xla` is as in `ncf.train_dataset`.
         """
-        from movielens_fractal.streams import pairs
+        from movielens_fractal.streams.graph import pairs
 
         return pairs.dataset(self._split(split), batch_size, shuffle_seed, xla)
 
-    def _split(self, name: str) -> splits.Split:
-        check_choice("split", name, SPLITS)
+    def _split(self, name: str) -> Split:
+        check_choice("split", name, self._splits)
         return self._splits[name]
 
     def _span(self, start: int, stop: int) -> tuple[int, int]:
@@ -217,7 +216,11 @@ class Expansion:
             raise Error(f"user_ids has shape {users.shape} and item_ids {items.shape}") from None
 
 
-Data = Expansion | opening.Origin
+Data = Expansion | opening.Openable
+
+
+def _histories(rows: Rows) -> Histories:
+    return Histories(rows.indptr, rows.items, rows.carried["timestamp"], rows.carried.get("rating"))
 
 
 def _csr(
@@ -243,7 +246,7 @@ def _in_pieces(
     return [result.reshape(arrays[0].shape) for result in results]
 
 
-def _checked_array(name: str, values: ArrayLike, bound: int) -> NDArray[np.int64]:
+def _checked_array(name: str, values: ArrayLike, bound: int) -> Int64s:
     array = np.asarray(values)
     if array.size:
         if array.dtype.kind not in "iu":

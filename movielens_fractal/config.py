@@ -1,10 +1,11 @@
 """`Config`: everything that decides which data set is meant."""
 
 import dataclasses
+import enum
 import hashlib
 import os
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,8 +26,43 @@ MAX_BLOCKS = 2**22  # the rates are a dense matrix, in memory and in the recipe
 MAX_RANK = 1024  # singular triplets of the source, min(rows, cols)
 IN_MEMORY = "<in memory>"  # stands for a table or a matrix in JSON
 
-Columns = tuple[tuple[str, str | int | None], ...]
-LISTS: Columns = (("user", 0), ("items", 1))  # a user and all their items on each line
+ColumnRoles = tuple[tuple[str, str | int | None], ...]
+LISTS: ColumnRoles = (("user", 0), ("items", 1))  # a user and all their items on each line
+
+
+class Stage(enum.Flag):
+    """Where a field takes effect, which decides the key that it is part of."""
+
+    READING = enum.auto()  # from a file to rows: `ReadOptions`, and the source's key in the cache
+    SOURCE = enum.auto()  # from rows to the splits: the source's key in the cache
+    RATES = enum.auto()  # from the source to the keep rates: their key in the cache
+    BLOCKS = enum.auto()  # from both to the blocks: the recipe's identity
+
+
+class Declaration(NamedTuple):
+    """All that the rest of the package knows of a field."""
+
+    default: Any
+    stage: Stage
+    help: str  # this and the next three make its flag
+    metavar: str | None = None
+    parse: Callable[[str], Any] = str
+    choices: tuple[str, ...] | None = None
+    since: int = 1  # the first recipe format that has it
+
+
+def _field(default: Any, *facts: Any, **named: Any) -> Any:
+    declaration = Declaration(default, *facts, **named)
+    return dataclasses.field(default=default, metadata={"declaration": declaration})
+
+
+def boolean(text: str) -> bool:
+    """Parses a flag. argparse names such a function in its message about a bad value."""
+    return bool(("false", "true").index(text.lower()))
+
+
+def rate(text: str) -> float | None:
+    return None if text.lower() == "none" else float(text)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,29 +95,50 @@ class Config:
         quotes: Whether a " in a text file encloses a field, where that cannot be told.
     """
 
-    rows: int | None = None
-    cols: int | None = None
-    source: Any = "ml-20m"
-    seed: int = 0
-    shuffle: str = "uniform"
-    mean_keep_rate: float | None = 0.12
-    block_rate: float = 1.0
-    with_ratings: bool = False
-    columns: Any = None
-    min_rating: float | None = None
-    date_format: str | None = None
-    encoding: str | None = None
-    reduced: Any = None
-    keep: str = "interactions"
-    with_timestamps: bool = False
-    drop_missing: bool = False
-    quotes: bool | None = None
+    rows: int | None = _field(None, Stage.RATES, "times the source's users", "M", int)
+    cols: int | None = _field(None, Stage.RATES, "times the source's items", "N", int)
+    source: Any = _field(
+        "ml-20m", Stage.SOURCE, "a MovieLens release, a synthetic source, or your file", "NAME|PATH"
+    )
+    seed: int = _field(
+        0, Stage.RATES | Stage.BLOCKS, "decides what each block keeps, and its shuffle", "N", int
+    )
+    shuffle: str = _field("uniform", Stage.BLOCKS, "how each block is permuted", choices=SHUFFLES)
+    mean_keep_rate: float | None = _field(
+        0.12, Stage.RATES, "share of the source in a block, or none", "RATE", rate
+    )
+    block_rate: float = _field(
+        1.0, Stage.RATES, "share of the blocks that are not empty", "RATE", float
+    )
+    with_ratings: bool = _field(False, Stage.BLOCKS, "carry each rating to its copies")
+    columns: Any = _field(
+        None, Stage.READING, "as in item,user,rating or user=uid,item=sku", "ROLES"
+    )
+    min_rating: float | None = _field(
+        None, Stage.SOURCE, "drop source rows with a lower rating", "X", float
+    )
+    date_format: str | None = _field(None, Stage.READING, "as in '%d/%m/%Y'", "FORMAT")
+    encoding: str | None = _field(None, Stage.READING, "as in cp1251", "NAME")
+    reduced: Any = _field(
+        None, Stage.RATES, "a source to use in place of the reduced matrix", "NAME|PATH"
+    )
+    keep: str = _field(
+        "interactions", Stage.BLOCKS, "what a block keeps or drops whole", choices=KEEPS, since=2
+    )
+    with_timestamps: bool = _field(False, Stage.SOURCE, "carry each time to its copies", since=2)
+    drop_missing: bool = _field(
+        False, Stage.READING, "drop rows with no user, item or time", since=2
+    )
+    quotes: bool | None = _field(
+        None, Stage.READING, 'whether a " encloses a field', "true|false", boolean, since=2
+    )
 
     def __post_init__(self) -> None:
-        check_choice("shuffle", self.shuffle, SHUFFLES)
-        check_choice("keep", self.keep, KEEPS)
-        for name in ("with_ratings", "with_timestamps", "drop_missing"):
-            if not isinstance(value := getattr(self, name), bool):
+        for name, field in FIELDS.items():
+            value = getattr(self, name)
+            if field.choices:
+                check_choice(name, value, field.choices)
+            if isinstance(field.default, bool) and not isinstance(value, bool):
                 raise Error(f"{name} must be True or False, got {value!r}")
         if not isinstance(self.quotes, bool | None):
             raise Error(f"quotes must be True, False or None, got {self.quotes!r}")
@@ -122,11 +179,19 @@ class Config:
         return hash(self._identity())
 
 
-FIELDS = tuple(field.name for field in dataclasses.fields(Config))
-# Recipe format 2 added these. At their defaults they are left out of JSON, and so out of recipes
-# and folder names, which stay as format 1 had them.
-FORMAT_2_FIELDS = ("keep", "with_timestamps", "drop_missing", "quotes")
-READING_FIELDS = ("columns", "date_format", "encoding", "drop_missing", "quotes")
+FIELDS: dict[str, Declaration] = {
+    field.name: field.metadata["declaration"] for field in dataclasses.fields(Config)
+}
+
+
+def values_at(stage: Stage, config: Config) -> dict[str, Any]:
+    """Returns the fields that take effect at a stage."""
+    return {name: getattr(config, name) for name, field in FIELDS.items() if field.stage & stage}
+
+
+def recipe_format(config: Config) -> int:
+    """Returns the lowest recipe format that holds a config."""
+    return max(FIELDS[name].since for name in to_json(config))
 
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:
@@ -139,11 +204,15 @@ def override(config: Config, changes: Mapping[str, Any]) -> Config:
 
 
 def to_json(config: Config) -> dict[str, Any]:
-    """Returns the fields as JSON values, which `Config` takes back."""
+    """Returns the fields as JSON values, which `Config` takes back.
+
+    Those of later formats are left out at their defaults, so that a config which does not use them
+    keeps its recipe and its folder's name.
+    """
     values = {
         name: getattr(config, name)
-        for name in FIELDS
-        if name not in FORMAT_2_FIELDS or getattr(config, name) != getattr(Config, name)
+        for name, field in FIELDS.items()
+        if field.since == 1 or getattr(config, name) != field.default
     }
     values["columns"] = config.columns and dict(config.columns)
     for name in ("source", "reduced"):
@@ -221,7 +290,7 @@ def _check_encoding(encoding: str) -> None:
         raise Error(f"encoding must be a text encoding like 'cp1251', got {encoding!r}") from None
 
 
-def _checked_columns(columns: Any) -> Columns | None:
+def _checked_columns(columns: Any) -> ColumnRoles | None:
     """Returns (role, column) pairs, where a column is a name, a position, or None for absent."""
     if columns is None:
         return None

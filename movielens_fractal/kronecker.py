@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
 from movielens_fractal.config import check_blocks
 from movielens_fractal.errors import Error, check_int, check_seed
-from movielens_fractal.expansion import algorithm1_fractal, algorithm3_reduction
+from movielens_fractal.expansion.method import algorithm1_fractal, algorithm3_reduction
 from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.arrays import Float64s
 
 __all__ = ["fractal", "predict", "product", "sampler", "sketch"]
 
@@ -63,9 +63,9 @@ def sampler(rows: int, cols: int) -> _Sketcher:
 
 
 class Prediction(NamedTuple):
-    row_sums: NDArray[np.float64]  # in the order of the product's rows
-    column_sums: NDArray[np.float64]
-    singular_values: NDArray[np.float64]  # the largest that are not zero, descending
+    row_sums: Float64s  # in the order of the product's rows
+    column_sums: Float64s
+    singular_values: Float64s  # the largest that are not zero, descending
 
 
 def predict(a: Any, b: Any, k: int = 64) -> Prediction:

@@ -5,11 +5,11 @@ from typing import Any
 
 import tensorflow_datasets as tfds
 
-from movielens_fractal.builds import credits, description, reading
+from movielens_fractal.builds import credits, info, load
 from movielens_fractal.config import Config
 from movielens_fractal.foundations import presets, storage, tfds_internals
 
-_Base: Any = tfds_internals.builder_class(reading.as_dataset, "movielens_fractal")
+_Base: Any = tfds_internals.builder_class(load.as_dataset, "movielens_fractal")
 
 
 @dataclasses.dataclass(eq=False)
@@ -53,7 +53,7 @@ class MovielensFractal(_Base):
             config, _, version = config.partition(":")
         expansion = presets.resolve(config or presets.DEFAULT, overrides)
         data_dir = data_dir and storage.absolute(data_dir)
-        name = description.folder_name(expansion, data_dir)
+        name = info.folder_name(expansion, data_dir)
         known = self.builder_configs.get(name)
         chosen = known or _BuilderConfig(name, description="A custom config.", expansion=expansion)
         super().__init__(config=chosen, data_dir=data_dir, version=version, file_format=file_format)
@@ -71,7 +71,7 @@ class MovielensFractal(_Base):
         return download.url_infos(release) if release else {}
 
     def _info(self) -> tfds.core.DatasetInfo:
-        return description.info(self, self._expansion)
+        return info.dataset_info(self, self._expansion)
 
     def is_prepared(self) -> bool:
         """Tells whether the data is whole: this file is the last to be moved in."""
@@ -93,6 +93,6 @@ class MovielensFractal(_Base):
         ):
             super().download_and_prepare(download_config=settings)
         else:
-            from movielens_fractal.builds import writing
+            from movielens_fractal.builds import write
 
-            writing.prepare(self, self._expansion, download_dir, settings, file_format, permissions)
+            write.prepare(self, self._expansion, download_dir, settings, file_format, permissions)

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING
 
 from movielens_fractal import api
 from movielens_fractal.batches import ncf
-from movielens_fractal.batches.ranking import metrics
-from movielens_fractal.batches.steps import Batches
+from movielens_fractal.batches.batches import Batches
+from movielens_fractal.batches.metrics import metrics
 from movielens_fractal.epochs.ncf import Evaluation, Training
 from movielens_fractal.errors import check_choice
 
@@ -116,12 +116,15 @@ def train_dataset(
             is, unless this TensorFlow has no XLA for the CPU, or drives TPUs or remote workers.
             Pass False for tf.data service workers that run `tensorflow-tpu`.
     """
-    from movielens_fractal.streams import elements, forms, training
+    from movielens_fractal.streams import pipeline
+    from movielens_fractal.streams.graph import compile_mode, training
 
     check_choice("layout", layout, _LAYOUTS)
-    train, share = api.plan_of(data).splits["train"], elements.share_of(input_context)
-    epoch = Training.of(train, batch_size, num_negatives, seed, negatives, share)
-    return _laid_out(training.dataset(epoch, forms.Form.of(xla), epochs, start_step), layout)
+    train, shard = api.plan_of(data).splits["train"], pipeline.shard_of(input_context)
+    epoch = Training.of(train, batch_size, num_negatives, seed, negatives, shard)
+    return _laid_out(
+        training.dataset(epoch, compile_mode.CompileMode.of(xla), epochs, start_step), layout
+    )
 
 
 def eval_dataset(
@@ -135,13 +138,14 @@ def eval_dataset(
     xla: bool | None = None,
 ) -> "tf.data.Dataset":
     """Returns the batches of `eval_batches` as a tf.data data set. See also `train_dataset`."""
-    from movielens_fractal.streams import elements, evaluation, forms
+    from movielens_fractal.streams import pipeline
+    from movielens_fractal.streams.graph import compile_mode, evaluation
 
     check_choice("layout", layout, _LAYOUTS)
-    splits, share = api.plan_of(data).splits, elements.share_of(input_context)
+    splits, shard = api.plan_of(data).splits, pipeline.shard_of(input_context)
     train, test = splits["train"], splits["test"]
-    epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, share)
-    return _laid_out(evaluation.dataset(epoch, forms.Form.of(xla)), layout)
+    epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, shard)
+    return _laid_out(evaluation.dataset(epoch, compile_mode.CompileMode.of(xla)), layout)
 
 
 def _laid_out(dataset: "tf.data.Dataset", layout: str) -> "tf.data.Dataset":

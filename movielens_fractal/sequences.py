@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from movielens_fractal import api
 from movielens_fractal.batches import sequences
-from movielens_fractal.batches.steps import Batches
+from movielens_fractal.batches.batches import Batches
 from movielens_fractal.errors import Error
 
 if TYPE_CHECKING:
@@ -73,6 +73,6 @@ def as_dataset(batches: Batches) -> "tf.data.Dataset":
     """Returns batches as a data set with static shapes. It calls Python, so it runs only here."""
     if not isinstance(batches, Batches) or not len(batches):
         raise Error(f"as_dataset takes what train_batches or eval_batches returns, got {batches!r}")
-    from movielens_fractal.streams import adapter
+    from movielens_fractal.streams import callbacks
 
-    return adapter.dataset(batches)
+    return callbacks.dataset(batches)

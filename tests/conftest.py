@@ -24,7 +24,7 @@ def shared_data_dir(tmp_path_factory):
     """Keeps the tests, and the processes that they start, out of the user's data directory."""
     folder = tmp_path_factory.mktemp("tensorflow_datasets")
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TFDS_DATA_DIR", str(folder))
+        support.use_data_dir(patch, folder)
         patch.setenv("MOVIELENS_FRACTAL_MIRROR", "http://127.0.0.1:0")  # no test may download
         patch.setenv("NO_PROXY", "127.0.0.1,localhost")
         patch.setenv("no_proxy", "127.0.0.1,localhost")

@@ -143,3 +143,9 @@ def check_resumes(dataset, folder):
         next(first)
     tf.train.Checkpoint(data=second).read(tf.train.Checkpoint(data=first).write(f"{folder}/at"))
     np.testing.assert_equal(*(tf.nest.map_structure(np.array, next(x)) for x in (first, second)))
+
+
+def use_data_dir(patch, folder):
+    """TFDS reads the variable only as it is imported."""
+    patch.setenv("TFDS_DATA_DIR", str(folder))
+    patch.setattr("tensorflow_datasets.core.constants.DATA_DIR", str(folder))

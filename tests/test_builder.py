@@ -3,7 +3,6 @@
 import json
 import os
 import pathlib
-import pkgutil
 
 import numpy as np
 import pytest
@@ -11,7 +10,6 @@ import tensorflow as tf
 import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
-from movielens_fractal.foundations import tfds_internals
 from tests import support
 from tests.support import SPLITS, expected_records, records
 
@@ -297,17 +295,3 @@ def test_mock_data_builds_nothing():
 def test_a_symbolic_checkpoint_resumes_a_build(builder, tmp_path):
     settings = tfds.ReadConfig(options=support.symbolic(), try_autocache=False)
     support.check_resumes(builder.as_dataset("train", read_config=settings), tmp_path)
-
-
-@pytest.mark.parametrize("name", tfds_internals.NAMES)
-def test_the_private_names_of_tfds_are_where_they_were(name):
-    try:
-        pkgutil.resolve_name(f"tensorflow_datasets.{name}")
-    except (AttributeError, ImportError):
-        pytest.fail(f"TFDS {tfds.__version__} has moved {name}; see foundations/tfds_internals.py")
-
-
-def test_tfds_takes_features_that_are_set_later():
-    info = tfds.builder("movielens_fractal/demo").info
-    tfds_internals.set_features(info, tfds.features.FeaturesDict({"other": np.int64}))
-    assert list(info.features) == ["other"], "TFDS has moved DatasetInfo._features"

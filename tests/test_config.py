@@ -3,7 +3,10 @@ import dataclasses
 import pytest
 
 import movielens_fractal as mf
+from movielens_fractal import config
 from movielens_fractal.foundations import presets
+from movielens_fractal.reading.events import ReadOptions
+from movielens_fractal.source import prepare
 
 
 @pytest.mark.parametrize(
@@ -59,10 +62,48 @@ def test_a_config_is_a_frozen_value():
 def test_the_papers_configs_have_its_size():
     """The paper's source has 19.79M train entries, and the mean keep rates follow from that."""
     per_entry = {
-        name: config.rows * config.cols * config.mean_keep_rate
-        for name, (config, _) in presets.presets().items()
+        name: x.rows * x.cols * x.mean_keep_rate for name, (x, _) in presets.presets().items()
     }
     assert per_entry["16x32"] / per_entry["4x16"] == pytest.approx(
         1_223_962_043 / 131_203_749, 1e-3
     )
     assert max(per_entry.values()) == per_entry["16x32"]  # a bare `tfds build` makes no giant
+
+
+OTHER_VALUES = {
+    "rows": 2,
+    "cols": 2,
+    "source": "synthetic-small",
+    "seed": 1,
+    "shuffle": "none",
+    "mean_keep_rate": 0.5,
+    "block_rate": 0.5,
+    "with_ratings": True,
+    "columns": "item,user,rating,timestamp",
+    "min_rating": 1,
+    "date_format": "%s",
+    "encoding": "cp1251",
+    "reduced": [[1, 2, 3, 4]] * 3,
+    "keep": "histories",
+    "with_timestamps": True,
+    "drop_missing": True,
+    "quotes": False,
+}
+
+
+@pytest.mark.parametrize("name", config.FIELDS)
+def test_every_field_changes_the_sources_key_or_the_recipes_identity(tiny_csv, name):
+    """Otherwise the cache, or an earlier export, would be taken for data that it is not."""
+
+    def keys(**changes):
+        data = mf.expand("3x4", **{"source": tiny_csv} | changes)
+        key = prepare.input_name(prepare.fingerprint(data.config.source), data.config)
+        return key, data._plan.recipe.identity()
+
+    before, after = keys(), keys(**{name: OTHER_VALUES[name]})
+    early = config.FIELDS[name].stage & (config.Stage.READING | config.Stage.SOURCE)
+    assert before[0] != after[0] if early else before[1] != after[1]
+
+
+def test_the_reader_is_given_the_fields_of_its_stage():
+    assert ReadOptions()._asdict() == config.values_at(config.Stage.READING, mf.Config())

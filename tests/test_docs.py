@@ -38,7 +38,7 @@ def commands(page):
 )
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "data"))
+    support.use_data_dir(monkeypatch, tmp_path / "data")
     support.ratings().to_csv("ratings.csv", index=False)
     movies = support.ratings()[["movieId"]].drop_duplicates().assign(title="Heat", genres="Crime")
     movies.to_csv("movies.csv", index=False)

@@ -10,11 +10,11 @@ from tests import support
 # The callbacks are slowed, so that some are sure to be under way at the end.
 PROGRAM = """
 import os, signal, time, tensorflow as tf, movielens_fractal as mf
-from movielens_fractal.expansion import splits
+from movielens_fractal.expansion import split
 
 signal.signal(signal.SIGINT, signal.default_int_handler)
-splits._CHUNK, rows = 1000, splits.Split.rows
-splits.Split.rows = lambda *arguments: time.sleep(0.2) or rows(*arguments)
+split._CHUNK, rows = 1000, split.Split.rows
+split.Split.rows = lambda *arguments: time.sleep(0.2) or rows(*arguments)
 data = mf.expand("demo")
 users = data.as_dataset().map(lambda record: record["user_id"]).batch(4).prefetch(1000)
 strategy = tf.distribute.MirroredStrategy(["CPU"])
@@ -26,12 +26,12 @@ print(len([next(iterator) for iterator in held]), flush=True)
 # TensorFlow's `next` can swallow an interrupt that falls in its own Python code, with any data set.
 # So this one comes from the first callback of a new iterator, for which `next` must be waiting.
 CTRL_C = """
-def interrupted(split, start, stop):
+def interrupted(self, start, stop):
     if start == 0:
         os.kill(os.getpid(), signal.SIGINT)
-    return records(split, start, stop)
+    return records(self, start, stop)
 
-records, splits.Split.records = splits.Split.records, interrupted
+records, split.Split.records = split.Split.records, interrupted
 next(iter(data.as_dataset()))
 """
 

@@ -11,7 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import algorithm3_reduction, splits
+from movielens_fractal.expansion.method import algorithm3_reduction
 from movielens_fractal.foundations import parallel, randomness
 from tests import reference, support
 from tests.support import SPLITS
@@ -103,7 +103,7 @@ def test_a_test_entry_has_no_effect_on_train(shuffle):
 def test_output_does_not_depend_on_threads_or_chunks(tiny, monkeypatch, threads, chunk):
     expected = support.lists(tiny)
     monkeypatch.setattr(parallel, "cores", lambda: threads)
-    monkeypatch.setattr(splits, "_CHUNK", chunk)
+    monkeypatch.setattr("movielens_fractal.expansion.split._CHUNK", chunk)
     assert support.lists(tiny) == expected
     middle = tiny.users(40, 100)
     assert middle.indices.tolist() == [item for items in expected[40:100] for item in items]

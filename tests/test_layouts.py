@@ -22,7 +22,7 @@ import scipy.io
 import scipy.sparse
 
 import movielens_fractal as mf
-from movielens_fractal.reading import text
+from movielens_fractal.reading.formats import lines
 from tests import support
 
 TABLE = support.ratings(14, 16, 0.5).rename(columns={"userId": "user_id", "movieId": "item_id"})
@@ -182,7 +182,7 @@ UNTIMED_FORMS = {
 
 @pytest.fixture(params=[1 << 23, 256], ids=["one block", "many"])
 def blocks(request, monkeypatch, tmp_path):
-    monkeypatch.setattr(text, "BLOCK_BYTES", request.param)
+    monkeypatch.setattr(lines, "CHUNK_BYTES", request.param)
     monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "data"))
 
 

@@ -1,11 +1,13 @@
-"""What the first release stored, from made-up ratings, opens and verifies in every later one.
+"""What each release stored, from made-up ratings, opens and verifies in every later one.
 
-The archive is as commit 7517be9 wrote it, and must never be written again. A release that adds a
-format adds an archive of its own.
+An archive is as the commit in its name wrote it, and must never be written again. A release that
+adds a format adds an archive of its own.
 """
 
+import json
 import pathlib
 import shutil
+import zlib
 
 import pandas as pd
 import pytest
@@ -19,11 +21,20 @@ FIELDS = {"mean_keep_rate": 0.6, "seed": 3, "with_ratings": True}
 BUILD = "tensorflow_datasets/movielens_fractal/2x2_cdd97b2f2886e025/1.0.0"
 
 
+def unpack(commit, folder, monkeypatch):
+    shutil.unpack_archive(pathlib.Path(__file__).with_name(f"stored_by_{commit}.tar.xz"), folder)
+    monkeypatch.chdir(folder)
+    support.use_data_dir(monkeypatch, folder / "tensorflow_datasets")
+
+
 @pytest.fixture
 def with_cache(tmp_path, monkeypatch):
-    shutil.unpack_archive(pathlib.Path(__file__).with_name("stored_by_7517be9.tar.xz"), tmp_path)
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setenv("TFDS_DATA_DIR", str(tmp_path / "tensorflow_datasets"))
+    unpack("7517be9", tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def format_2(tmp_path, monkeypatch):
+    unpack("5388615", tmp_path, monkeypatch)
 
 
 @pytest.fixture
@@ -80,3 +91,31 @@ def test_a_misreading_that_cannot_be_repeated_is_explained(stored, capsys):
     message = capsys.readouterr().err
     assert "user from column 1, item from column 2, and the digest" in message
     assert "rating from column 3" in message
+
+
+@pytest.mark.parametrize(
+    "folder", ["hstu", "hstu_untimed", "sasrec", "sasrec_dropout", "mlperf", "parquet"]
+)
+def test_an_export_of_format_2_verifies(format_2, folder):
+    assert command("verify", folder, "--source", "ratings.csv") == 0
+
+
+def test_a_build_of_format_2_is_found_under_its_name_and_verifies(format_2):
+    (folder,) = pathlib.Path().resolve().glob("tensorflow_datasets/*/2x2_*/1.0.0")
+    options = {"source": "ratings.csv", "keep": "histories", "with_timestamps": True, **FIELDS}
+    builder = tfds.builder("movielens_fractal/2x2", **options)
+    assert builder.data_dir == str(folder)
+    expected = support.expected_records(mf.expand("2x2", **options))
+    assert support.records(builder.as_dataset("train")) == expected
+    assert command("verify", folder, "--source", "ratings.csv") == 0
+
+
+def test_batches_keep_their_repr_and_their_arrays(format_2):
+    """Grain's checkpoints hold the repr."""
+    for then in json.loads(pathlib.Path("batches.json").read_text()):
+        data = mf.expand(then["config"], **then["fields"])
+        batches = eval(f"mf.{then['call']}", {"mf": mf, "data": data})
+        features, label, weight = batches[1]
+        arrays = features | {"label": label, "weight": weight}
+        assert repr(batches) == then["repr"]
+        assert {name: zlib.crc32(arrays[name].tobytes()) for name in then["crc32"]} == then["crc32"]

@@ -24,7 +24,7 @@ import os, sys, threading, time, psutil, pyarrow.dataset
 import movielens_fractal as mf
 from etils import epath
 from movielens_fractal.foundations import parallel
-from movielens_fractal.reading import limits, read
+from movielens_fractal.reading import events, limits, read
 
 limits.MAX_ROWS, limits.MAX_BYTES, parallel.cores = 1_000_000, int(sys.argv[1]), lambda: 2
 process = psutil.Process()
@@ -38,7 +38,7 @@ def watch():
 threading.Thread(target=watch, daemon=True).start()
 for path in sys.argv[2:]:
     try:
-        print(read.from_path(epath.Path(path), mf.Config()).reading.rows, flush=True)
+        print(read.from_path(epath.Path(path), events.ReadOptions()).reading.rows, flush=True)
     except mf.Error as error:
         print(error, flush=True)
 """

@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse.linalg
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import splits
+from movielens_fractal.expansion import split
 from movielens_fractal.report import facts, measures, next_item, spectrum
 from tests import support
 
@@ -73,7 +73,7 @@ def test_similar_keeps_the_statistics_of_real_data(archive):
 
 def test_steps_on_samples_find_the_singular_values(monkeypatch):
     data = mf.expand("demo", rows=64)
-    monkeypatch.setattr(splits, "_CHUNK", 1 << 13)
+    monkeypatch.setattr(split, "_CHUNK", 1 << 13)
     monkeypatch.setattr(spectrum, "_LEAST_SAMPLE", 1 << 17)
     train = data._plan.splits["train"]
     assert max(spectrum.strides(train)) > 16

@@ -8,7 +8,7 @@ import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
 from movielens_fractal.foundations import randomness
-from movielens_fractal.streams import arithmetic
+from movielens_fractal.streams.graph import arithmetic
 from tests import reference, support
 
 

@@ -9,7 +9,8 @@ import pytest
 import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
-from movielens_fractal.output import beam, shards
+from movielens_fractal.output import beam
+from movielens_fractal.output.formats import tfds_shards
 from tests import reference, support
 from tests.support import SPLITS
 
@@ -183,7 +184,7 @@ def test_tables_that_differ_only_in_their_times_have_their_own_builds(timed):
 
 
 def test_a_beam_worker_writes_the_same_shard(timed, tmp_path):
-    job = shards.job(timed._plan, "tfrecord", timed.num_users, {"train": 1, "test": 1})
+    job = tfds_shards.job(timed._plan, "tfrecord", timed.num_users, {"train": 1, "test": 1})
     order = json.dumps([timed.recipe, str(timed._plan.workspace.root), job.format, job.options])
     beam._write_part(job.parts[0].name, order, str(tmp_path))
     here = b"".join(piece["bytes"].tobytes() for piece in job.parts[0].content([]))

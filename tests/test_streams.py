@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import movielens_fractal as mf
-from movielens_fractal.streams import arithmetic, uncompiled
+from movielens_fractal.streams.graph import arithmetic, slow_kernels
 from tests import support
 from tests.support import SPLITS, joined
 
@@ -92,7 +92,7 @@ def test_a_lookup_without_xla_is_indexing(dtype, size, rows):
     random, bounds = np.random.default_rng(rows), np.iinfo(dtype)
     values = random.integers(bounds.min, bounds.max, size, dtype)
     indices = random.integers(0, size, (rows, 3), np.uint32)
-    found = uncompiled.take(tf.constant(values), tf.constant(indices))
+    found = slow_kernels.take(tf.constant(values), tf.constant(indices))
     np.testing.assert_array_equal(found.numpy(), values[indices], strict=True)
 
 

@@ -12,7 +12,7 @@ import pytest
 import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import algorithm3_reduction
+from movielens_fractal.expansion.method import algorithm3_reduction
 from movielens_fractal.reading import read
 from tests import support
 from tests.support import command, files

@@ -1,30 +1,39 @@
 """The rows of `epochs.ncf` as NumPy arrays."""
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import uint32 as u32
 from numpy import uint64 as u64
-from numpy.typing import NDArray
 
 from movielens_fractal.batches import negatives
-from movielens_fractal.batches.negatives import STEPS, TILE, Sampler, Tile
-from movielens_fractal.batches.steps import Batch, Maker
+from movielens_fractal.batches.batches import Batch, Maker
+from movielens_fractal.batches.negatives import LANES, TILE, Sampler, Tile
 from movielens_fractal.epochs.ncf import Evaluation, Training
-from movielens_fractal.epochs.schedule import Share, padding_ids
-from movielens_fractal.expansion import access
-from movielens_fractal.expansion.algorithm2_shuffle import Int32s, look_up, looked_up
-from movielens_fractal.expansion.listing import Int64s
+from movielens_fractal.epochs.schedule import Shard, padding_ids
+from movielens_fractal.expansion.kernels import locate
+from movielens_fractal.expansion.method.algorithm2_shuffle import look_up, looked_up
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations.arrays import Float32s, Int32s, Int64s, Integer
 from movielens_fractal.foundations.compiler import inline, inner, kernel
 from movielens_fractal.foundations.intrinsics import interleave
-from movielens_fractal.foundations.randomness import (
-    Integer,
-    absorb,
-    halves,
-    low_bits,
-    permute_halves,
-)
+from movielens_fractal.foundations.randomness import absorb, halves, low_bits, permute_halves
 
-Floats = NDArray[np.float32]
+
+class _Positives(NamedTuple):
+    """Work space for the interactions behind a tile's rows, which drawing leaves alone."""
+
+    highs: Int32s  # the halves of each row's number
+    lows: Int32s
+    blocks: Int32s
+    entries: Int32s  # in the end, the columns of the positives
+    ids: Int32s  # of the users, in their block row
+    slots: Int32s  # the rows that are positives
+    block_columns: Int32s  # and theirs
+
+    @classmethod
+    def new(cls) -> "_Positives":
+        return cls(*negatives.scratch(len(cls._fields), np.int32))
 
 
 def ncf_training(
@@ -37,7 +46,7 @@ def ncf_training(
     negatives: str,
 ) -> Maker:
     train = plan.splits["train"]
-    epoch = Training.of(train, batch_size, num_negatives, seed, negatives, Share.of(shard))
+    epoch = Training.of(train, batch_size, num_negatives, seed, negatives, Shard.of(shard))
     sampler, schedule = Sampler.of(train, popular=epoch.popular), epoch.schedule
     order = epoch.key, schedule.rows, low_bits(schedule.rows), epoch.copies
 
@@ -45,7 +54,18 @@ def ncf_training(
         shape = len(firsts), schedule.size
         users, items = np.empty(shape, train.dtype), np.empty(shape, train.dtype)
         labels, weights = np.empty(shape, np.float32), np.empty(shape, np.float32)
-        _training(sampler, Tile.new(), order, numbers, firsts, users, items, labels, weights)
+        _training(
+            sampler,
+            Tile.new(),
+            _Positives.new(),
+            order,
+            numbers,
+            firsts,
+            users,
+            items,
+            labels,
+            weights,
+        )
         for k in np.flatnonzero(firsts + schedule.size > schedule.rows):
             padding = slice(schedule.real(firsts[k]), None)
             users[k, padding] = padding_ids(schedule, firsts[k], train.num_users)
@@ -66,13 +86,14 @@ def _quotient(number: Integer | float, inverse: float) -> float:
 def _training(
     sampler: Sampler,
     tile: Tile,
+    positives: _Positives,
     order: tuple[int, int, int, int],
     epochs: Int64s,
     firsts: Int64s,
     users: np.ndarray,
     items: np.ndarray,
-    labels: Floats,
-    weights: Floats,
+    labels: Float32s,
+    weights: Float32s,
 ) -> None:
     """Fills in the rows that are not padding."""
     base_key, total, bits, copies = order
@@ -81,24 +102,34 @@ def _training(
         real = min(users.shape[1], total - firsts[k])
         for start in range(0, real, TILE):
             span, first = slice(start, min(start + TILE, real)), firsts[k] + start
-            _order(tile, first, span.stop - start, total, bits, key, copies)
+            _order(tile, positives, first, span.stop - start, total, bits, key, copies)
             label, weight, wanted = labels[k][span], weights[k][span], tile.wanted
             for t in range(len(label)):
                 label[t], weight[t] = wanted[t] == 0, 1
-            count, own = _positives(sampler, tile, users[k][span]), items[k][span]
+            count, own = _locate(sampler, tile, positives, users[k][span]), items[k][span]
             negatives.draw(sampler, tile, key, first, own)
-            places, columns, block_columns = tile.own[2], tile.own[1], tile.own[3]
+            slots, columns = positives.slots, positives.entries
+            block_columns, width = positives.block_columns, sampler.train.columns.size
             for t in range(count):
-                own[u32(places[t])] = block_columns[t] * sampler.train.columns.size + columns[t]
+                own[u32(slots[t])] = block_columns[t] * width + columns[t]
 
 
 @inner
-def _order(tile: Tile, first: int, size: int, total: int, bits: int, key: u32, copies: int) -> None:
+def _order(
+    tile: Tile,
+    positives: _Positives,
+    first: int,
+    size: int,
+    total: int,
+    bits: int,
+    key: u32,
+    copies: int,
+) -> None:
     """Writes the interaction behind each position from `first` on, and which want a negative."""
-    highs, lows, numbers, wanted = tile.own[0], tile.own[1], tile.numbers, tile.wanted
+    highs, lows, numbers, wanted = positives.highs, positives.lows, tile.numbers, tile.wanted
     first_high, first_low = u32(first >> bits), u32(first & ((1 << bits) - 1))
     for t in range(size):
-        carry, low = halves(u32(first_low + STEPS[t]), bits)
+        carry, low = halves(u32(first_low + LANES[t]), bits)
         highs[t], lows[t] = permute_halves(u32(first_high + carry), low, total, bits, key)
         interleave()
     scale, inverse = float(1 << bits), 1 / copies
@@ -110,16 +141,13 @@ def _order(tile: Tile, first: int, size: int, total: int, bits: int, key: u32, c
 
 
 @inner
-def _positives(sampler: Sampler, tile: Tile, users: np.ndarray) -> int:
-    """Writes the user of each interaction in `tile.numbers`, and returns how many want its item.
-
-    Their columns, places in the tile and block columns go to rows 1 to 3 of `tile.own`.
-    """
-    layout, size, firsts, wanted = sampler.train, len(users), tile.firsts, tile.wanted
-    blocks, entries, at = tile.own[0][:size], tile.own[1][:size], tile.own[2]
-    rows, ids, inverse = tile.rows[:size], tile.spare[0][:size], 1 / layout.n
-    access.locate(layout, sampler.finder, tile.numbers[:size], blocks, entries)
-    access.rows_of(layout, sampler.finder, entries, blocks, rows, tile.numbers)
+def _locate(sampler: Sampler, tile: Tile, positives: _Positives, users: np.ndarray) -> int:
+    """Writes the user of each interaction in `tile.numbers`, and counts the positives."""
+    layout, size, firsts, wanted = sampler.train, len(users), tile.first_blocks, tile.wanted
+    blocks, entries, at = positives.blocks[:size], positives.entries[:size], positives.slots
+    rows, ids, inverse = tile.rows[:size], positives.ids[:size], 1 / layout.n
+    locate.locate(layout, sampler.locator, tile.numbers[:size], blocks, entries)
+    locate.rows_of(layout, sampler.locator, entries, blocks, rows, tile.numbers)
     for t in range(size):
         ids[t] = rows[t]
     look_up(layout.rows.line, ids)
@@ -130,11 +158,11 @@ def _positives(sampler: Sampler, tile: Tile, users: np.ndarray) -> int:
     count = u64(0)
     for t in range(size):  # lists the positives, with no branch to mispredict
         at[count], count = t, count + u64(1) - u64(u32(wanted[t]))
-    columns = tile.own[3]
+    columns = positives.block_columns
     for k in range(count):
         own = u32(at[k])
         entries[k], blocks[k], columns[k] = entries[own], blocks[own], blocks[own] - firsts[own]
-    access.columns_of(layout, entries[:count], blocks)
+    locate.columns_of(layout, entries[:count], blocks)
     return int(count)
 
 
@@ -142,7 +170,7 @@ def ncf_evaluation(
     plan: Plan, users_per_batch: int, num_negatives: int, seed: int, shard: tuple[int, int]
 ) -> Maker:
     train, test = plan.splits["train"], plan.splits["test"]
-    epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, Share.of(shard))
+    epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, Shard.of(shard))
     sampler, schedule, width = Sampler.of(train, test), epoch.schedule, epoch.width
 
     def compute(_: Int64s, firsts: Int64s) -> Batch:
@@ -190,5 +218,5 @@ def _evaluation(
         for start in range(0, width, TILE):
             own = items[k][start : start + TILE]
             for t in range(len(own)):
-                tile.firsts[t], tile.rows[t], tile.wanted[t] = firsts[k], rows[k], k < real
+                tile.first_blocks[t], tile.rows[t], tile.wanted[t] = firsts[k], rows[k], k < real
             negatives.draw(sampler, tile, u32(key), users[k] * width + start, own)

@@ -1,4 +1,4 @@
-"""Draws from the items that a user does not have, by rejection. `streams/negatives.py` is its twin.
+"""Draws from the items that a user does not have, by rejection. `streams/graph` has its twin.
 
 The kernels take a tile of rows at a time through a chain of short loops. Arithmetic loops are
 then vectorized, and the cache misses of the others overlap.
@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import uint32 as u32
-from numpy.typing import NDArray
 
 from movielens_fractal.epochs.ncf import POPULAR_ATTEMPTS
-from movielens_fractal.expansion import access
-from movielens_fractal.expansion.algorithm2_shuffle import Int32s, backward, forward, look_up
-from movielens_fractal.expansion.layout import Layout
-from movielens_fractal.expansion.listing import Int64s
-from movielens_fractal.expansion.lookups import Index, Sieve, probe
-from movielens_fractal.expansion.splits import Split
+from movielens_fractal.expansion.kernels import locate, membership
+from movielens_fractal.expansion.kernels.layout import Layout
+from movielens_fractal.expansion.kernels.locate import Index
+from movielens_fractal.expansion.kernels.membership import BloomFilter, probe
+from movielens_fractal.expansion.method.algorithm2_shuffle import backward, forward, look_up
+from movielens_fractal.expansion.split import Split
+from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, Words
 from movielens_fractal.foundations.compiler import inner
-from movielens_fractal.foundations.randomness import Integer, Purpose, absorb, below
+from movielens_fractal.foundations.randomness import Purpose, absorb, below
 
 TILE = 2048
-STEPS = np.arange(TILE, dtype=u32)  # a loop's own counter has 64 bits, and would halve its vectors
+LANES = np.arange(TILE, dtype=u32)  # a loop's own counter has 64 bits, and would halve its vectors
 _BLOCK, _COLUMN = int(Purpose.NEGATIVE_BLOCK), int(Purpose.NEGATIVE_COLUMN)
 
 
@@ -29,47 +29,58 @@ class Sampler(NamedTuple):
     """Train, from which popular items are drawn, and the splits that a negative is not in."""
 
     train: Layout
-    finder: Index
+    locator: Index
     popular: bool
-    excluded: tuple[tuple[Layout, Sieve], ...]
+    excluded: tuple[tuple[Layout, BloomFilter], ...]
 
     @classmethod
     def of(cls, *excluded: Split, popular: bool = False) -> "Sampler":
         train = excluded[0]
-        return cls(train.layout, train.index, popular, tuple((x.layout, x.sieve) for x in excluded))
+        return cls(
+            train.layout, train.index, popular, tuple((x.layout, x.bloom_filter) for x in excluded)
+        )
 
 
 class Tile(NamedTuple):
-    """A thread's work space. Callers fill in the first three, with a value for each row."""
+    """A thread's work space, with a value for each row. Callers fill in the first three."""
 
-    firsts: Int32s  # the first block of the user's block row
+    first_blocks: Int32s  # of the user's block row
     rows: Int32s  # the user's place in it
     wanted: Int32s  # 0 where any item will do
-    words: NDArray[np.uint32]  # the random state, [2, TILE]
-    spare: Int32s  # [7, TILE]
-    own: Int32s  # [4, TILE], which `draw` leaves alone
-    numbers: Int64s
-    items: Int64s
+    slots: Int32s  # where the item of a row that is drawn again goes
+    blocks: Int32s  # the proposal: its block,
+    places: Int32s  # its place among the source's columns,
+    columns: Int32s  # and its column in the block
+    origins: Int32s  # the source's row behind the user in that block
+    suspect: Int32s  # whether the Bloom filter has the proposal, and then whether the user has
+    probes: Int32s  # where in the filter, or in the source's row, to look
+    bits: Int32s  # and for what, or how far
+    taken: Int32s  # the rows whose user has the proposal
+    block_state: Words  # the random state
+    column_state: Words
+    numbers: Int64s  # of interactions
+    items: Int64s  # the proposal as an item
 
     @classmethod
     def new(cls) -> "Tile":
-        short = np.empty((16, TILE + 16), np.int32)  # or the rows would share their cache sets
-        words, long = short[3:5].view(u32), np.empty((2, TILE), np.int64)
-        return cls(short[0], short[1], short[2], words, short[5:12], short[12:], long[0], long[1])
+        return cls(*scratch(12, np.int32), *scratch(2, u32), *scratch(2, np.int64))
+
+
+def scratch(count: int, dtype: type) -> np.ndarray:
+    """Returns rows of a tile's length, and a little more, or they would share their cache sets."""
+    return np.empty((count, TILE + 16), dtype)
 
 
 @inner
 def draw(sampler: Sampler, tile: Tile, key: Integer, counter: int, items: np.ndarray) -> None:
     """Writes a negative for each row of a tile. Row t's draws come from `counter` + t."""
-    size, firsts, rows, drawn = len(items), tile.firsts, tile.rows, tile.items
-    carry = min(
-        size, 2**32 - (counter & 0xFFFFFFFF)
-    )  # the rows from here on have the next high word
-    for k, purpose in enumerate((_BLOCK, _COLUMN)):
+    size, firsts, rows, slots = len(items), tile.first_blocks, tile.rows, tile.slots
+    block_state, column_state, drawn = tile.block_state, tile.column_state, tile.items
+    carry = min(size, 2**32 - (counter & 0xFFFFFFFF))  # rows before the next high word
+    for purpose, state in ((_BLOCK, block_state), (_COLUMN, column_state)):
         own = absorb(key, purpose)
-        _count_on(absorb(own, counter >> 32), counter, tile.words[k][:carry])
-        _count_on(absorb(own, (counter >> 32) + 1), counter + carry, tile.words[k][carry:size])
-    taken, at, words = tile.spare[0], tile.wanted, tile.words
+        _count_on(absorb(own, counter >> 32), counter, state[:carry])
+        _count_on(absorb(own, (counter >> 32) + 1), counter + carry, state[carry:size])
     attempt = 1
     while size:
         _propose(sampler, tile, size, attempt)
@@ -78,34 +89,35 @@ def draw(sampler: Sampler, tile: Tile, key: Integer, counter: int, items: np.nda
                 items[t] = drawn[t]
         else:
             for t in range(size):
-                items[u32(at[t])] = drawn[t]
+                items[u32(slots[t])] = drawn[t]
         size, count = 0, _find_taken(sampler, tile, size, attempt == 1)
-        for t in taken[:count]:  # those to draw again move to the front
-            firsts[size], rows[size], at[size] = firsts[t], rows[t], t if attempt == 1 else at[t]
-            for k in range(2):
-                words[k, size] = absorb(words[k, t], attempt)
+        for t in tile.taken[:count]:  # those to draw again move to the front
+            firsts[size], rows[size] = firsts[t], rows[t]
+            slots[size] = t if attempt == 1 else slots[t]
+            block_state[size] = absorb(block_state[t], attempt)
+            column_state[size] = absorb(column_state[t], attempt)
             size += 1
         attempt += 1
 
 
 @inner
-def _count_on(key: Integer, counter: int, words: NDArray[np.uint32]) -> None:
+def _count_on(key: Integer, counter: int, words: Words) -> None:
     for t in range(len(words)):
-        words[t] = absorb(key, u32(u32(counter) + STEPS[t]))
+        words[t] = absorb(key, u32(u32(counter) + LANES[t]))
 
 
 @inner
 def _propose(sampler: Sampler, tile: Tile, size: int, attempt: int) -> None:
     """Writes each row's block, its place among that block's columns, and the item that it is."""
-    layout, firsts, items = sampler.train, tile.firsts, tile.items
-    blocks, places, shuffled = tile.spare[1][:size], tile.spare[2][:size], tile.spare[3][:size]
-    first, second, width = tile.words[0], tile.words[1], layout.columns.size
+    layout, firsts, items = sampler.train, tile.first_blocks, tile.items
+    blocks, places, shuffled = tile.blocks[:size], tile.places[:size], tile.columns[:size]
+    first, second, width = tile.block_state, tile.column_state, layout.columns.size
     if sampler.popular and attempt <= POPULAR_ATTEMPTS:
-        numbers, total = tile.numbers[:size], np.uint64(sampler.finder.offsets[-1])
+        numbers, total = tile.numbers[:size], np.uint64(sampler.locator.offsets[-1])
         for t in range(size):
             numbers[t] = np.uint64(np.int64(first[t] >> 1) << 32 | second[t]) % total
-        access.locate(layout, sampler.finder, numbers, blocks, shuffled)
-        access.columns_of(layout, shuffled, blocks)
+        locate.locate(layout, sampler.locator, numbers, blocks, shuffled)
+        locate.columns_of(layout, shuffled, blocks)
         for t in range(size):
             blocks[t], places[t] = firsts[t] + u32(blocks[t]) % u32(layout.n), shuffled[t]
         look_up(layout.columns.places, places)
@@ -123,15 +135,15 @@ def _propose(sampler: Sampler, tile: Tile, size: int, attempt: int) -> None:
 
 @inner
 def _find_taken(sampler: Sampler, tile: Tile, size: int, only_wanted: bool) -> int:
-    """Lists the rows whose user has the proposed item, in `spare[0]`, and returns their count."""
-    spare, layout = tile.spare, sampler.train
-    taken, blocks, places, origins = spare[0], spare[1], spare[2], spare[3][:size]
-    suspect, rows, wanted = spare[4][:size], tile.rows, tile.wanted
+    """Lists the rows whose user has the proposed item, in `taken`, and returns their count."""
+    layout, rows, wanted = sampler.train, tile.rows, tile.wanted
+    taken, blocks, places = tile.taken, tile.blocks, tile.places
+    origins, suspect = tile.origins[:size], tile.suspect[:size]
     for t in range(size):
         origins[t], suspect[t] = rows[t], 0
     backward(layout.rows, origins, blocks)
-    for _, sieve in sampler.excluded:
-        _sift(sieve, origins, places, wanted, only_wanted, spare[5], spare[6], suspect)
+    for _, bloom in sampler.excluded:
+        _filter(bloom, origins, places, wanted, only_wanted, tile.probes, tile.bits, suspect)
     count = 0
     for t in range(size):
         if suspect[t]:
@@ -143,7 +155,7 @@ def _find_taken(sampler: Sampler, tile: Tile, size: int, only_wanted: bool) -> i
     for t in range(count):
         found[t] = 0
     for split, _ in sampler.excluded:
-        access.contains(split, origins, places, blocks, spare[5], spare[6], found)
+        membership.contains(split, origins, places, blocks, tile.probes, tile.bits, found)
     kept = 0
     for t in range(count):
         taken[kept], kept = taken[t], kept + found[t]
@@ -151,8 +163,8 @@ def _find_taken(sampler: Sampler, tile: Tile, size: int, only_wanted: bool) -> i
 
 
 @inner
-def _sift(
-    sieve: Sieve,
+def _filter(
+    bloom: BloomFilter,
     rows: Int32s,
     columns: Int32s,
     wanted: Int32s,
@@ -162,7 +174,7 @@ def _sift(
     suspect: Int32s,
 ) -> None:
     """Marks the cells that may be entries of the source."""
-    parts, words = sieve.parts, sieve.words
+    parts, words = bloom.parts, bloom.words
     for t in range(len(rows)):
         part = parts[u32(columns[t])]
         at[t], bits[t] = part >> 32, part

@@ -4,14 +4,14 @@ import numpy as np
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
-from movielens_fractal.batches.steps import Batch, Maker
-from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS, Schedule, Share, padding_ids
+from movielens_fractal.batches.batches import Batch, Maker
+from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS, Schedule, Shard, padding_ids
 from movielens_fractal.errors import check_int, check_seed
 from movielens_fractal.expansion import targets
-from movielens_fractal.expansion.listing import Int64s
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.splits import Rows, Split
+from movielens_fractal.expansion.split import Rows, Split
 from movielens_fractal.foundations import parallel, progress, randomness
+from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import Purpose
 
@@ -19,12 +19,11 @@ from movielens_fractal.foundations.randomness import Purpose
 class _Histories:
     """The users who have a train event, numbered in id order, at two bits for each user."""
 
-    def __init__(self, train: Split, batch_size: int, length: int, shard: tuple[int, int]) -> None:
+    def __init__(self, train: Split, batch_size: int, length: int, shard: Shard) -> None:
         train.check_timed("a batch of sequences")
         train.check_filled("train")
-        share = Share.of(shard)
-        batch_size = share.checked("batch_size", batch_size)
-        self.length = check_int("length", length, 1, MAX_BATCH_ROWS // (batch_size // share.parts))
+        batch_size = shard.checked("batch_size", batch_size)
+        self.length = check_int("length", length, 1, MAX_BATCH_ROWS // (batch_size // shard.parts))
         self.train, self._bits = train, np.zeros((train.m, -(-train.height // 64)), "<u8")
 
         def mark(i: int) -> None:
@@ -34,7 +33,7 @@ class _Histories:
         with progress.waiting("Finding the users who have a train event"):
             parallel.each(mark, range(train.m))
         self._through = np.cumsum(np.bitwise_count(self._bits), dtype=np.int64)
-        self.schedule = Schedule(int(self._through[-1]), batch_size, share)
+        self.schedule = Schedule(int(self._through[-1]), batch_size, shard)
 
     def numbers(self, first: int) -> Int64s:
         """Returns the positions in the epoch of the real rows of a batch."""
@@ -51,8 +50,7 @@ class _Histories:
             rows.users, padding_ids(self.schedule, first, train.num_users)
         )
         _pad(rows.indptr, rows.items, out["item_ids"])
-        assert rows.times is not None
-        _pad(rows.indptr, rows.times, out["timestamps"])
+        _pad(rows.indptr, rows.carried["timestamp"], out["timestamps"])
         _pad(rows.indptr, np.ones(len(rows.items), bool), out["mask"])
         return rows
 
@@ -91,7 +89,7 @@ def _pad(indptr: Int64s, values: np.ndarray, out: np.ndarray) -> None:
 def sequence_training(
     plan: Plan, batch_size: int, length: int, seed: int, epochs: int | None, shard: tuple[int, int]
 ) -> Maker:
-    histories = _Histories(plan.splits["train"], batch_size, length, shard)
+    histories = _Histories(plan.splits["train"], batch_size, length, Shard.of(shard))
     key = randomness.derive_key(check_seed("seed", seed), Purpose.SEQUENCES)
 
     def compute(numbers: Int64s, firsts: Int64s) -> Batch:
@@ -112,7 +110,7 @@ def sequence_evaluation(
     plan: Plan, batch_size: int, length: int, seed: int, shard: tuple[int, int]
 ) -> Maker:
     histories, test = (
-        _Histories(plan.splits["train"], batch_size, length, shard),
+        _Histories(plan.splits["train"], batch_size, length, Shard.of(shard)),
         plan.splits["test"],
     )
     seed = check_seed("seed", seed)

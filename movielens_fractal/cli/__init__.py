@@ -4,15 +4,16 @@ import argparse
 import logging
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import movielens_fractal
-from movielens_fractal.config import KEEPS, SHUFFLES
+from movielens_fractal.config import FIELDS, Stage
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import presets
 
 _PROGRAM = "movielens-fractal"
+_SOURCE_FLAGS = ["source", *(name for name, x in FIELDS.items() if x.stage & Stage.READING)]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -54,14 +55,15 @@ def _parser() -> argparse.ArgumentParser:
             "TFDS's data directory (default: $TFDS_DATA_DIR or ~/tensorflow_datasets)",
         )
         _flag(sub, "manual_dir", "DIR", "where to look for a MovieLens archive before downloading")
-        _reading_flags(sub.add_argument_group("source"))
+        _field_flags(sub.add_argument_group("source"), _SOURCE_FLAGS)
         if name == "verify":
             sub.add_argument("folder", help="a build or an export, or the config name of a build")
         else:
             recipe = "" if name == "build" else ", or a recipe file or its folder"
             names = f"{', '.join(presets.presets())}, any MxN{recipe} (default: %(default)s)"
             sub.add_argument("config", nargs="?", default=presets.DEFAULT, help=names)
-            _expansion_flags(sub.add_argument_group("expansion"))
+            others = [field for field in FIELDS if field not in _SOURCE_FLAGS]
+            _field_flags(sub.add_argument_group("expansion"), others)
         return sub
 
     info = command("info", "show exact counts, the size on disk, and how the source was read")
@@ -106,33 +108,11 @@ def _flag(
         group.add_argument(f"--{name}", help=argparse.SUPPRESS, **options)
 
 
-def _reading_flags(group: argparse._ActionsContainer) -> None:
-    _flag(group, "source", "NAME|PATH", "a MovieLens release, a synthetic source, or your file")
-    _flag(group, "columns", "ROLES", "as in item,user,rating or user=uid,item=sku")
-    _flag(group, "date_format", "FORMAT", "as in '%%d/%%m/%%Y'")
-    _flag(group, "encoding", "NAME", "as in cp1251")
-    _flag(group, "drop_missing", None, "drop rows with no user, item or time", action="store_true")
-    _flag(group, "quotes", "true|false", 'whether a " encloses a field', type=boolean)
-
-
-def _expansion_flags(group: argparse._ActionsContainer) -> None:
-    _flag(group, "rows", "M", "times the source's users", type=int)
-    _flag(group, "cols", "N", "times the source's items", type=int)
-    _flag(group, "seed", "N", "decides what each block keeps and how it is shuffled", type=int)
-    _flag(group, "shuffle", None, "how each block is permuted", choices=SHUFFLES)
-    _flag(group, "mean_keep_rate", "RATE", "share of the source in a block, or none", type=rate)
-    _flag(group, "block_rate", "RATE", "share of the blocks that are not empty", type=float)
-    _flag(group, "with_ratings", None, "carry each rating to its copies", action="store_true")
-    _flag(group, "keep", None, "what a block keeps or drops whole", choices=KEEPS)
-    _flag(group, "with_timestamps", None, "carry each time to its copies", action="store_true")
-    _flag(group, "min_rating", "X", "drop source rows with a lower rating", type=float)
-    _flag(group, "reduced", "NAME|PATH", "a source to use in place of the reduced matrix")
-
-
-def boolean(text: str) -> bool:
-    return bool(("false", "true").index(text.lower()))
-
-
-def rate(text: str) -> float | None:
-    """argparse names this function in its message about a bad value."""
-    return None if text.lower() == "none" else float(text)
+def _field_flags(group: argparse._ActionsContainer, names: Iterable[str]) -> None:
+    """Adds the flags of some fields of `Config`."""
+    for name in names:
+        field = FIELDS[name]
+        options: dict[str, Any] = {"type": field.parse, "choices": field.choices}
+        if field.default is False:
+            options = {"action": "store_true"}
+        _flag(group, name, field.metavar, field.help.replace("%", "%%"), **options)

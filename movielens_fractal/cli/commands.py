@@ -6,11 +6,12 @@ from typing import Any
 
 from movielens_fractal.config import FIELDS, to_json
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion.opening import Origin, open_plan
+from movielens_fractal.expansion.opening import Openable, open_plan
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import presets, storage
-from movielens_fractal.output import formats, publish, shards
+from movielens_fractal.output import formats, publish
 from movielens_fractal.output import verify as verification
+from movielens_fractal.output.formats import tfds_shards
 
 
 def info(arguments: Namespace) -> int:
@@ -22,7 +23,7 @@ def info(arguments: Namespace) -> int:
         "num_items": train.num_items,
         "num_interactions": {name: split.size for name, split in plan.splits.items()},
         "id_type": train.dtype.name,
-        "estimated_bytes": sum(shards.size(s, 0, s.num_users) for s in plan.splits.values()),
+        "estimated_bytes": sum(tfds_shards.size(s, 0, s.num_users) for s in plan.splits.values()),
         "source": {
             "digest": source.digest,
             "num_users": train.height,
@@ -140,7 +141,7 @@ def _overrides(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name in FIELDS}
 
 
-def _open(config: Origin, arguments: Namespace) -> Plan:
+def _open(config: Openable, arguments: Namespace) -> Plan:
     given = vars(arguments).get
     return open_plan(config, given("data_dir"), given("manual_dir"), _overrides(arguments))
 

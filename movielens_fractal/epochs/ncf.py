@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS, Schedule, Share
+from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS, Schedule, Shard
 from movielens_fractal.errors import Error, check_choice, check_int, check_seed
-from movielens_fractal.expansion.splits import Split
+from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel, progress
+from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.randomness import MAX_RANGE, Purpose, derive_key
 
 NEGATIVES = ("uniform", "popular")
@@ -38,12 +38,12 @@ class Training(NamedTuple):
         num_negatives: int,
         seed: int,
         negatives: str,
-        share: Share,
+        shard: Shard,
     ) -> "Training":
         check_choice("negatives", negatives, NEGATIVES)
         train.check_filled("train")
         copies = 1 + check_int("num_negatives", num_negatives, 0, MAX_RANGE // train.size - 1)
-        schedule = Schedule(train.size * copies, share.checked("batch_size", batch_size), share)
+        schedule = Schedule(train.size * copies, shard.checked("batch_size", batch_size), shard)
         key = derive_key(check_seed("seed", seed), Purpose.ORDER)
         return cls(train, schedule, copies, key, negatives == "popular")
 
@@ -61,7 +61,7 @@ class Evaluation(NamedTuple):
     width: int
     seed: int  # picks the positives
     key: int  # with a user and a place in their row, gives its draws
-    starts: NDArray[np.int64]  # ends with one past the last user
+    starts: Int64s  # ends with one past the last user
 
     @classmethod
     def of(
@@ -71,16 +71,16 @@ class Evaluation(NamedTuple):
         users_per_batch: int,
         num_negatives: int,
         seed: int,
-        share: Share,
+        shard: Shard,
     ) -> "Evaluation":
-        users_per_batch = share.checked("users_per_batch", users_per_batch)
-        size = users_per_batch // share.parts
+        users_per_batch = shard.checked("users_per_batch", users_per_batch)
+        size = users_per_batch // shard.parts
         width = 1 + check_int("num_negatives", num_negatives, 1, MAX_BATCH_ROWS // size - 1)
         seed = check_seed("seed", seed)
         test.check_filled("test")
         _check_negatives_exist(train, test)
         starts, count = _first_users(test, size)
-        schedule = Schedule(count, users_per_batch, share)
+        schedule = Schedule(count, users_per_batch, shard)
         return cls(train, test, schedule, width, seed, derive_key(seed, Purpose.EVALUATION), starts)
 
 

@@ -4,16 +4,16 @@ import dataclasses
 from typing import NamedTuple, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
 
 from movielens_fractal.errors import Error, check_int
+from movielens_fractal.foundations.arrays import Int64s
 
 MAX_BATCH_ROWS = 2**26
 
 Number = TypeVar("Number", bound=int)  # or an int64 array or tensor of numbers
 
 
-class Share(NamedTuple):
+class Shard(NamedTuple):
     """A host's share of each global batch, which is cut into one part for each replica."""
 
     host: int = 0
@@ -21,7 +21,7 @@ class Share(NamedTuple):
     parts: int = 1
 
     @classmethod
-    def of(cls, shard: tuple[int, int]) -> "Share":
+    def of(cls, shard: tuple[int, int]) -> "Shard":
         """Returns the share of a host that takes its slice whole."""
         if not isinstance(shard, tuple | list) or len(shard) != 2:
             raise Error(f"shard must be (host, hosts), as in (0, 4), got {shard!r}")
@@ -46,7 +46,7 @@ class Schedule:
 
     rows: int  # in an epoch
     batch_size: int
-    share: Share
+    shard: Shard
 
     @property
     def steps(self) -> int:
@@ -56,11 +56,11 @@ class Schedule:
     @property
     def size(self) -> int:
         """Rows in one element."""
-        return self.batch_size // self.share.parts
+        return self.batch_size // self.shard.parts
 
     @property
     def parts_per_host(self) -> int:
-        return self.share.parts // self.share.hosts
+        return self.shard.parts // self.shard.hosts
 
     def count(self, epochs: int | None, start_step: int = 0) -> int | None:
         """Returns how many elements a host gets, or None if there is no end."""
@@ -74,7 +74,7 @@ class Schedule:
     def locate(self, elements: Number, start_step: int = 0) -> tuple[int, int]:
         """Returns the epoch and the first row of a host's elements."""
         step = start_step + elements // self.parts_per_host
-        part = self.share.host * self.parts_per_host + elements % self.parts_per_host
+        part = self.shard.host * self.parts_per_host + elements % self.parts_per_host
         return step // self.steps, step % self.steps * self.batch_size + part * self.size
 
     def real(self, first: int) -> int:
@@ -82,7 +82,7 @@ class Schedule:
         return int(min(max(self.rows - first, 0), self.size))
 
 
-def padding_ids(schedule: Schedule, first: int, bound: int) -> NDArray[np.int64]:
+def padding_ids(schedule: Schedule, first: int, bound: int) -> Int64s:
     """Returns ids for an element's padding. They go in turn, so no row of an embedding gets hot."""
     overhang = first - schedule.rows + np.arange(schedule.real(first), schedule.size)
     return overhang % min(bound, 2**31)

@@ -31,35 +31,35 @@ class TfdsBuilder(Protocol):
 
 
 # A config or its name; a recipe, its file or its folder; a builder or its info.
-Origin = Config | str | os.PathLike[str] | Mapping[str, Any] | TfdsBuilder | TfdsInfo
+Openable = Config | str | os.PathLike[str] | Mapping[str, Any] | TfdsBuilder | TfdsInfo
 
 
 def open_plan(
-    origin: Origin,
+    data: Openable,
     data_dir: storage.PathLike | None = None,
     manual_dir: storage.PathLike | None = None,
     changes: Mapping[str, Any] | None = None,
 ) -> plan.Plan:
-    described, home = _described(origin)
+    described, home = _described(data)
     workspace = Workspace.at(data_dir or (home and _root_of(home)), manual_dir)
     if isinstance(described, Recipe):
         return plan.from_recipe(described, workspace, changes)
     return plan.from_config(presets.resolve(described, dict(changes or {})), workspace)
 
 
-def _described(origin: Origin) -> tuple[Config | str | Recipe, storage.PathLike | None]:
+def _described(data: Openable) -> tuple[Config | str | Recipe, storage.PathLike | None]:
     """Returns the config or the recipe, and the folder where it was found."""
-    if isinstance(origin, Config) or (isinstance(origin, str) and not _is_recipe_path(origin)):
-        return origin, None
-    if isinstance(origin, str | os.PathLike):
-        return _read_recipe(origin), origin
-    if isinstance(origin, Mapping):
-        return Recipe.from_json(origin, "the mapping"), None
-    info = origin.info if isinstance(origin, TfdsBuilder) else origin
+    if isinstance(data, Config) or (isinstance(data, str) and not _is_recipe_path(data)):
+        return data, None
+    if isinstance(data, str | os.PathLike):
+        return _read_recipe(data), data
+    if isinstance(data, Mapping):
+        return Recipe.from_json(data, "the mapping"), None
+    info = data.info if isinstance(data, TfdsBuilder) else data
     if not isinstance(info, TfdsInfo):
         raise Error(
             "expected an expansion, a config or its name, a recipe, or a TFDS builder or info, "
-            f"got a {type(origin).__name__}. To expand a table, pass it as source=."
+            f"got a {type(data).__name__}. To expand a table, pass it as source=."
         )
     if info.name != "movielens_fractal":
         raise Error(f"expected a builder or info of movielens_fractal, got one of {info.name}")

@@ -3,26 +3,33 @@
 import dataclasses
 import functools
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from movielens_fractal.config import IN_MEMORY, READING_FIELDS, Config, check_blocks, override
+from movielens_fractal.config import (
+    FIELDS,
+    IN_MEMORY,
+    Config,
+    Stage,
+    check_blocks,
+    override,
+    values_at,
+)
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import algorithm3_reduction, groups, rates
-from movielens_fractal.expansion.algorithm2_dropout import Dropout
-from movielens_fractal.expansion.algorithm2_shuffle import Axis
-from movielens_fractal.expansion.layout import Layout
+from movielens_fractal.expansion.kernels.layout import Layout
+from movielens_fractal.expansion.method import algorithm3_reduction, keep_rates, similarity
+from movielens_fractal.expansion.method.algorithm2_dropout import Dropout
+from movielens_fractal.expansion.method.algorithm2_shuffle import Axis
+from movielens_fractal.expansion.method.whole_histories import Windows
 from movielens_fractal.expansion.recipe import Recipe
-from movielens_fractal.expansion.splits import Split
-from movielens_fractal.expansion.timeline import Timeline
-from movielens_fractal.expansion.windows import Windows
+from movielens_fractal.expansion.split import Split, in_row_order
 from movielens_fractal.foundations import cache, progress, randomness, storage
+from movielens_fractal.foundations.arrays import Arrays, Float64s, Int64s
 from movielens_fractal.foundations.randomness import Purpose
 from movielens_fractal.source import prepare, reread
-from movielens_fractal.source.split import Source
+from movielens_fractal.source.matrix import Source
 
 MAX_INTERACTIONS = 2**43  # leaves room for seven negatives each in `randomness.MAX_RANGE`
 
@@ -36,8 +43,10 @@ class Plan:
     workspace: prepare.Workspace
 
     def __post_init__(self) -> None:
-        entries = self.source.train.nnz + self.source.test.nnz
-        if (size := int(self.recipe.steps.sum()) * entries // rates.STEPS) > MAX_INTERACTIONS:
+        entries = sum(matrix.nnz for matrix in self.source.splits.values())
+        if (
+            size := int(self.recipe.numerators.sum()) * entries // keep_rates.DENOMINATOR
+        ) > MAX_INTERACTIONS:
             raise Error(
                 f"an expansion has at most {MAX_INTERACTIONS:,} interactions, got {size:,}; "
                 "lower rows, cols, mean_keep_rate or block_rate"
@@ -51,43 +60,46 @@ class Plan:
     def splits(self) -> dict[str, Split]:
         config, source = self.config, self.source
         key = functools.partial(randomness.derive_key, config.seed)
-        (height, width), shares = source.train.shape, self.recipe.steps.ravel() / rates.STEPS
+        (height, width), rates = source.train.shape, self.recipe.keep_rates.ravel()
         lines = _lines(source, self.workspace) if config.shuffle == "similar" else {}
         windows, order = None, None
         columns = Axis.of(width, config.shuffle, key(Purpose.COLUMNS), lines.get("items"))
         if config.keep == "histories":
-            windows = Windows.of(source.train.indptr, shares, config.seed)
+            windows = Windows.of(source.train.indptr, rates, config.seed)
             order, columns = windows.order, Axis.of(width, "none", 0, None)
         rows = Axis.of(height, config.shuffle, key(Purpose.ROWS), lines.get("users"), order)
         source_rows = np.arange(height) if order is None else order
 
-        def split(name: str, purpose: Purpose) -> Split:
-            matrix = getattr(source, name)
-            indptr, arranged = _arranged(matrix.indptr, order)
-            indices = arranged(matrix.indices.astype(np.uint16 if width <= 2**16 else np.int32))
+        def split(name: str) -> Split:
+            matrix = source.splits[name]
+            indptr = np.append(0, np.cumsum(np.diff(matrix.indptr)[source_rows])).astype(np.int32)
+            shifts = matrix.indptr[source_rows] - indptr[:-1]
+            indices = matrix.indices.astype(np.uint16 if width <= 2**16 else np.int32)
             if windows is None:
-                begins, counts = (
-                    np.empty(0, np.int32),
-                    np.rint(shares * matrix.nnz).astype(np.int32),
-                )
+                begins, counts = np.empty(0, np.int32), np.rint(rates * matrix.nnz).astype(np.int32)
             else:
                 begins, counts = windows.ranges(indptr)
-            drop = Dropout.of(matrix.nnz, key(purpose))
             layout = Layout(
-                indptr, indices, counts, begins, drop, rows, columns, self.recipe.steps.shape[1]
+                indptr=indptr,
+                indices=in_row_order(indices, indptr, shifts),
+                counts=counts,
+                whole_histories=windows is not None,
+                begins=begins,
+                drop=Dropout.of(matrix.nnz, key(Purpose[f"DROP_{name.upper()}"])),
+                rows=rows,
+                columns=columns,
+                n=self.recipe.numerators.shape[1],
             )
-            ratings, line = None, None
-            if config.with_ratings and source.ratings:
-                ratings = arranged(source.ratings[name])
-            if config.with_timestamps and source.timestamps:
-                times = arranged(source.timestamps[name])
-                line = Timeline.of(layout, times, source_rows, key(Purpose.TIES))
-            return Split(layout, source_rows, ratings, line)
+            return Split(layout, source_rows, shifts, self._carried(name), key(Purpose.TIES))
 
-        return {
-            "train": split("train", Purpose.DROP_TRAIN),
-            "test": split("test", Purpose.DROP_TEST),
+        return {name: split(name) for name in source.splits}
+
+    def _carried(self, split: str) -> Arrays:
+        asked = {
+            "rating": self.config.with_ratings and self.source.ratings,
+            "timestamp": self.config.with_timestamps and self.source.timestamps,
         }
+        return {name: values[split] for name, values in asked.items() if values}
 
     def portable(self) -> tuple[Any, ...]:
         """Returns what `reopened` takes in another process: no source, if the cache has it."""
@@ -109,41 +121,32 @@ def reopened(recipe: str, workspace: prepare.Workspace, source: Source | None) -
     return Plan(found, source, workspace)
 
 
-def _arranged(
-    indptr: np.ndarray, order: np.ndarray | None
-) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
-    """Puts the rows of a matrix in an order. Returns its indptr, and what moves its values."""
-    if order is None:
-        return indptr.copy(), lambda values: values
-    sizes = np.diff(indptr)[order]
-    moved = np.append(0, np.cumsum(sizes)).astype(np.int32)
-    entries = np.repeat(indptr[order] - moved[:-1], sizes) + np.arange(moved[-1], dtype=np.int32)
-    return moved, lambda values: values[entries]
-
-
 def from_config(config: Config, workspace: prepare.Workspace) -> Plan:
     """Prepares the source, reduces it and works out the keep rates."""
     source = prepare.prepare(config, workspace)
     prepare.announce(source, config)
     if config.with_ratings:
         check_ratings(source)
-    steps = _steps(config, source, workspace)
-    config = _anchored(override(config, {"rows": steps.shape[0], "cols": steps.shape[1]}))
-    recipe = Recipe(config, source.digest, source.reading, steps, source.times_digest)
+    numerators = _numerators(config, source, workspace)
+    config = _anchored(override(config, {"rows": numerators.shape[0], "cols": numerators.shape[1]}))
+    recipe = Recipe(config, source.digest, source.reading, numerators, source.times_digest)
     return Plan(recipe, source, workspace)
 
 
-def _steps(config: Config, source: Source, workspace: prepare.Workspace) -> NDArray[np.int64]:
+def _numerators(config: Config, source: Source, workspace: prepare.Workspace) -> Int64s:
     """Returns the keep rates. They are cached, as the libraries behind them are slow to import."""
 
-    def compute() -> cache.Arrays:
-        return {"steps": rates.quantized_rates(reduced_matrix(config, source, workspace), config)}
+    def compute() -> Arrays:
+        return {
+            "numerators": keep_rates.quantized_rates(
+                reduced_matrix(config, source, workspace), config
+            )
+        }
 
     if config.reduced is not None:
-        return compute()["steps"]
-    decisive = config.rows, config.cols, config.seed, config.mean_keep_rate, config.block_rate
-    name = f"rates-{cache.json_digest([source.digest, *decisive])}"
-    return workspace.cache.get(name, compute)["steps"]
+        return compute()["numerators"]
+    name = f"rates-{cache.json_digest([source.digest, values_at(Stage.RATES, config)])}"
+    return workspace.cache.get(name, compute)["numerators"]
 
 
 def _anchored(config: Config) -> Config:
@@ -164,7 +167,7 @@ def from_recipe(
     config, source = recipe.config, None
     if not changes:
         source = _recalled(recipe, workspace)
-    elif fixed := changes.keys() - {"source", *READING_FIELDS}:
+    elif fixed := changes.keys() - {"source", *values_at(Stage.READING, config)}:
         raise Error(f"a recipe fixes {', '.join(sorted(fixed))}; start from a config to change it")
     else:
         config = _anchored(override(config, changes))
@@ -176,7 +179,8 @@ def from_recipe(
             "Pass the original as source=."
         )
     # How the source is read now decides nothing, and must not change the recipe's format.
-    config = override(config, {x: getattr(recipe.config, x) for x in ("drop_missing", "quotes")})
+    recorded = values_at(Stage.READING, recipe.config)
+    config = override(config, {x: value for x, value in recorded.items() if FIELDS[x].since > 1})
     return Plan(dataclasses.replace(recipe, config=config), source, workspace)
 
 
@@ -193,9 +197,7 @@ def check_ratings(source: Source) -> None:
         raise Error(f"{missing:,} interactions have no rating to carry; min_rating= drops them")
 
 
-def reduced_matrix(
-    config: Config, source: Source, workspace: prepare.Workspace
-) -> NDArray[np.float64]:
+def reduced_matrix(config: Config, source: Source, workspace: prepare.Workspace) -> Float64s:
     """Returns the user's own matrix, or else the source's reduction."""
     if isinstance(config.reduced, np.ndarray):
         return config.reduced
@@ -224,7 +226,7 @@ def reduced_matrix(
 def triplets(source: Source, k: int, workspace: prepare.Workspace) -> algorithm3_reduction.Triplets:
     """Returns the top k singular triplets of train, through the cache."""
 
-    def compute() -> cache.Arrays:
+    def compute() -> Arrays:
         with progress.waiting(f"Computing the source's top {k} singular vectors"):
             return algorithm3_reduction.leading_triplets(source.train, k)._asdict()
 
@@ -232,10 +234,10 @@ def triplets(source: Source, k: int, workspace: prepare.Workspace) -> algorithm3
     return algorithm3_reduction.Triplets(**found)
 
 
-def _lines(source: Source, workspace: prepare.Workspace) -> cache.Arrays:
-    def compute() -> cache.Arrays:
+def _lines(source: Source, workspace: prepare.Workspace) -> Arrays:
+    def compute() -> Arrays:
         with progress.waiting("Grouping similar users and items"):
-            return dict(zip(("users", "items"), groups.lines(source.train), strict=True))
+            return dict(zip(("users", "items"), similarity.lines(source.train), strict=True))
 
     return workspace.cache.get(f"groups-{_train_digest(source)}", compute)
 

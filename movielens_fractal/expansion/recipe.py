@@ -6,11 +6,11 @@ import re
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from movielens_fractal.config import FORMAT_2_FIELDS, Config, to_json
+from movielens_fractal.config import FIELDS, Config, Stage, recipe_format, to_json, values_at
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion.rates import STEPS
+from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
+from movielens_fractal.foundations.arrays import Float64s, Int64s
 from movielens_fractal.reading.events import Reading
 
 # A change to the interactions that a recipe gives needs a new format, and a new version of the
@@ -23,12 +23,16 @@ class Recipe:
     config: Config
     source_digest: str
     reading: Reading
-    steps: NDArray[np.int64]  # each block's keep rate, in steps of 1 / STEPS
+    numerators: Int64s  # of each block's keep rate, over DENOMINATOR
     times_digest: str | None = None  # with timestamps
 
     @property
     def format(self) -> int:
-        return 2 if to_json(self.config).keys() & FORMAT_2_FIELDS else 1
+        return recipe_format(self.config)
+
+    @property
+    def keep_rates(self) -> Float64s:
+        return self.numerators / DENOMINATOR
 
     def to_json(self) -> dict[str, Any]:
         return {
@@ -36,8 +40,8 @@ class Recipe:
             "config": to_json(self.config),
             "source_digest": self.source_digest,
             "source_reading": self.reading.to_json(),
-            "keep_rate_denominator": STEPS,
-            "keep_rate_numerators": self.steps.tolist(),
+            "keep_rate_denominator": DENOMINATOR,
+            "keep_rate_numerators": self.numerators.tolist(),
         } | ({"timestamps_digest": self.times_digest} if self.times_digest else {})
 
     def dumps(self) -> str:
@@ -45,9 +49,13 @@ class Recipe:
 
     def identity(self) -> list[Any]:
         """Returns what decides the records, and nothing about where the source came from."""
-        decisive = self.config.seed, self.config.shuffle, self.config.with_ratings
-        later = [self.config.keep, self.times_digest] if self.format > 1 else []
-        return [self.format, self.source_digest, *decisive, self.steps.tolist(), *later]
+        fields = values_at(Stage.BLOCKS, self.config)
+
+        def since(version: int) -> list[Any]:
+            return [value for name, value in fields.items() if FIELDS[name].since == version]
+
+        later = [*since(2), self.times_digest] if self.format > 1 else []
+        return [self.format, self.source_digest, *since(1), self.numerators.tolist(), *later]
 
     @classmethod
     def from_json(cls, document: Any, label: str) -> "Recipe":
@@ -55,12 +63,12 @@ class Recipe:
             if (version := document["format_version"]) not in FORMATS:
                 raise Error(f"it has format version {version!r}; upgrade movielens_fractal")
             config = Config(**document["config"])
-            steps = np.array(document["keep_rate_numerators"])
+            numerators = np.array(document["keep_rate_numerators"])
             if (
-                steps.shape != (config.rows, config.cols)
-                or steps.dtype.kind != "i"
-                or document["keep_rate_denominator"] != STEPS
-                or not 0 <= steps.min() <= steps.max() <= STEPS
+                numerators.shape != (config.rows, config.cols)
+                or numerators.dtype.kind != "i"
+                or document["keep_rate_denominator"] != DENOMINATOR
+                or not 0 <= numerators.min() <= numerators.max() <= DENOMINATOR
             ):
                 raise Error("its keep rates do not fit its config")
             times_digest = document["timestamps_digest"] if config.with_timestamps else None
@@ -72,4 +80,4 @@ class Recipe:
             raise Error(f"{label} is not a usable recipe: it has no {error}") from None
         except (TypeError, ValueError) as error:
             raise Error(f"{label} is not a usable recipe: {error}") from None
-        return cls(config, document["source_digest"], reading, steps, times_digest)
+        return cls(config, document["source_digest"], reading, numerators, times_digest)

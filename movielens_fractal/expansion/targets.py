@@ -1,9 +1,9 @@
 """Which one of a user's held-out events a next-item model is tested on."""
 
 import numpy as np
-from numpy.typing import NDArray
 
-from movielens_fractal.expansion.splits import Rows
+from movielens_fractal.expansion.split import Rows
+from movielens_fractal.foundations.arrays import Bools
 
 
 def any_one(held: Rows, seed: int) -> Rows:
@@ -22,7 +22,7 @@ def following(train: Rows, held: Rows, width: int, seed: int) -> Rows:
     return any_one(held.select(_of_last_history(train, held, width)), seed)
 
 
-def _of_last_history(train: Rows, held: Rows, width: int) -> NDArray[np.bool_]:
+def _of_last_history(train: Rows, held: Rows, width: int) -> Bools:
     columns, filled = np.full(len(train.users), -1), train.sizes > 0
     columns[filled] = train.items[train.indptr[1:][filled] - 1] // width
     return held.items // width == np.repeat(columns, held.sizes)
@@ -37,8 +37,8 @@ def ending(train: Rows, held: Rows, width: int, seed: int) -> tuple[Rows, Rows]:
     lacking = filled & (held.select(chosen).sizes == 0)
     chosen[held.indptr[1:][lacking] - 1] = True
     target = any_one(held.select(chosen), seed)
-    if lacking.any() and train.times is not None and target.times is not None:
+    if lacking.any():
         ends = np.zeros(len(filled), np.int64)
-        ends[filled] = target.times
-        train = train.select(train.times <= np.repeat(ends, train.sizes))
+        ends[filled] = target.carried["timestamp"]
+        train = train.select(train.carried["timestamp"] <= np.repeat(ends, train.sizes))
     return train, target

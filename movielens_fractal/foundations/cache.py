@@ -11,8 +11,7 @@ import numpy as np
 from etils import epath
 
 from movielens_fractal.foundations import storage
-
-Arrays = dict[str, np.ndarray]
+from movielens_fractal.foundations.arrays import Arrays
 
 _log = logging.getLogger(__name__)
 _CHECKSUM = "checksum"

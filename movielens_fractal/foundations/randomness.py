@@ -1,7 +1,7 @@
 """Counter-based randomness: a hash, and a keyed permutation of any range.
 
 Everything here is 32-bit integer arithmetic, so it gives the same bits on every machine, and
-`streams/arithmetic.py` repeats it in TensorFlow. Changing a constant changes every data set.
+`streams/graph/arithmetic.py` repeats it in TensorFlow. Changing a constant changes every data set.
 
 Numba widens each intermediate result to 64 bits. The `u32` around every step narrows it again,
 which lets LLVM put sixteen numbers in a vector register.
@@ -14,9 +14,8 @@ from numpy import int32 as i32
 from numpy import uint32 as u32
 from numpy.typing import NDArray
 
+from movielens_fractal.foundations.arrays import Float64s, Int64s, Integer
 from movielens_fractal.foundations.compiler import inline, kernel
-
-Integer = int | np.integer
 
 GOLDEN = 0x9E3779B1
 MIX_1, MIX_2 = 0x85EBCA6B, 0xC2B2AE35
@@ -74,23 +73,23 @@ def derive_key(seed: int, *parts: int) -> int:
 
 
 @kernel
-def _hash_all(key: int, counters: NDArray[np.int64]) -> None:
+def _hash_all(key: int, counters: Int64s) -> None:
     for t in range(len(counters)):
         counters[t] = absorb(absorb(key, counters[t] >> 32), counters[t])
 
 
-def hashes(key: Integer, counters: NDArray[np.int64]) -> NDArray[np.int64]:
+def hashes(key: Integer, counters: Int64s) -> Int64s:
     """Returns a 32-bit hash for each 64-bit counter."""
     _hash_all(int(key), found := counters.astype(np.int64))
     return found
 
 
-def choices(key: int, counters: NDArray[np.int64], bounds: int | NDArray) -> NDArray[np.int64]:
+def choices(key: int, counters: Int64s, bounds: int | NDArray) -> Int64s:
     """Returns a number in [0, bound) for each counter."""
     return (hashes(key, counters) * bounds) >> 32
 
 
-def noise(key: int, shape: tuple[int, int]) -> NDArray[np.float64]:
+def noise(key: int, shape: tuple[int, int]) -> Float64s:
     """Returns numbers in [-1/2, 1/2): the fixed start of an iterative method."""
     return (hashes(key, np.arange(shape[0] * shape[1])) / 2**32 - 0.5).reshape(shape)
 
@@ -133,7 +132,7 @@ def halves(x: Integer, bits: int) -> tuple[u32, u32]:
 
 
 @inline
-def whole(high: Integer, low: Integer, bits: int) -> u32:
+def from_halves(high: Integer, low: Integer, bits: int) -> u32:
     """The inverse of `halves`."""
     return u32(u32(u32(high) << u32(bits & 31)) | u32(low))
 
@@ -148,7 +147,7 @@ def permute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
     """
     high, low = halves(x, bits)
     high, low = permute_halves(high, low, size, bits, key)
-    return whole(high, low, bits)
+    return from_halves(high, low, bits)
 
 
 @inline
@@ -168,30 +167,30 @@ def unpermute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
     low = flip(high, low, size, bits, key, 2)
     high = rotate(high, low, size, bits, key, 1, True)
     low = flip(high, low, size, bits, key, 0)
-    return whole(high, low, bits)
+    return from_halves(high, low, bits)
 
 
 @kernel
-def _permute_all(numbers: NDArray[np.int64], size: int, bits: int, key: int) -> None:
+def _permute_all(numbers: Int64s, size: int, bits: int, key: int) -> None:
     for t in range(len(numbers)):
         high, low = u32(numbers[t] >> (bits & 63)), u32(numbers[t] & ((1 << bits) - 1))
         high, low = permute_halves(high, low, size, bits, key)
         numbers[t] = np.int64(high) << (bits & 63) | np.int64(low)
 
 
-def permuted(key: int, size: int, numbers: NDArray[np.int64]) -> NDArray[np.int64]:
+def permuted(key: int, size: int, numbers: Int64s) -> Int64s:
     """Returns where the permutation of [0, size) named by `key` sends some numbers."""
     _permute_all(found := numbers.copy(), size, low_bits(size), key)
     return found
 
 
-def sample(key: int, size: int, count: int) -> NDArray[np.int64]:
+def sample(key: int, size: int, count: int) -> Int64s:
     """Returns `count` distinct numbers of [0, size), in random order."""
     return permuted(key, size, np.arange(count))
 
 
 @kernel
-def shuffle_rows(key: int, names: NDArray[np.int64], indptr: NDArray, values: NDArray) -> None:
+def shuffle_rows(key: int, names: Int64s, indptr: NDArray, values: NDArray) -> None:
     """Shuffles each row of a CSR matrix in place, by Fisher and Yates, keyed by the row's name."""
     for row in range(len(names)):
         own, begin = absorb(absorb(key, names[row] >> 32), names[row]), indptr[row]

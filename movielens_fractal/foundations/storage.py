@@ -97,17 +97,17 @@ def within(folder: epath.Path) -> Iterator[epath.Path]:
             yield from listed(path)
 
 
-def blocks(path: epath.Path) -> Iterator[bytes]:
+def buffers(path: epath.Path) -> Iterator[bytes]:
     """Yields a file's content, a buffer at a time."""
     with path.open("rb") as file:
-        while block := file.read(BUFFER_BYTES):
-            yield block
+        while buffer := file.read(BUFFER_BYTES):
+            yield buffer
 
 
 def sha256(path: epath.Path) -> str:
     digest = hashlib.sha256()
-    for block in blocks(path):
-        digest.update(block)
+    for buffer in buffers(path):
+        digest.update(buffer)
     return digest.hexdigest()
 
 

@@ -13,28 +13,28 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from isal import isal_zlib
 
+from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.foundations.storage import BUFFER_BYTES
-from movielens_fractal.output.job import Columns
 
 _ROW_GROUP = 1 << 20  # rows
 _RECORDS_AT_ONCE = 1024
 
 
-def _blocks(file: IO[bytes]) -> Iterator[Columns]:
-    while block := file.read(BUFFER_BYTES):
-        yield {"bytes": np.frombuffer(block, np.uint8)}
+def _buffers(file: IO[bytes]) -> Iterator[Arrays]:
+    while buffer := file.read(BUFFER_BYTES):
+        yield {"bytes": np.frombuffer(buffer, np.uint8)}
 
 
 class Raw:
     """The column "bytes", as it is."""
 
-    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+    def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
         with open(path, "wb") as file:
             file.writelines(piece["bytes"].data for piece in pieces)
 
-    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+    def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         with open(path, "rb") as file:
-            yield from _blocks(file)
+            yield from _buffers(file)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Npz:
         np.lib.format.write_array_header_1_0(header, fields)
         return header.getvalue()
 
-    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+    def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
         with (
             zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
             archive.open("arr_0.npy", "w", force_zip64=True) as file,
@@ -60,11 +60,11 @@ class Npz:
             file.write(self._header())
             file.writelines(piece["bytes"].data for piece in pieces)
 
-    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+    def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         with zipfile.ZipFile(path) as archive, archive.open("arr_0.npy") as file:
             if file.read(len(self._header())) != self._header():
                 raise ValueError(f"its array is not {self.dtype} of shape {self.shape}")
-            yield from _blocks(file)
+            yield from _buffers(file)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,7 +73,7 @@ class Table:
 
     schema: pa.Schema
 
-    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+    def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
         repetitive = [name for name in self.schema.names if name not in ("item_id", "timestamp")]
         group: list[pa.RecordBatch] = []
         with pq.ParquetWriter(path, self.schema, use_dictionary=repetitive) as writer:
@@ -85,13 +85,13 @@ class Table:
             if group:
                 writer.write_table(pa.Table.from_batches(group))
 
-    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+    def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         with pq.ParquetFile(path) as file:
             for batch in file.iter_batches(_ROW_GROUP):
                 yield {name: batch[name].to_numpy() for name in batch.schema.names}
 
 
-def _joined(records: list[bytes]) -> Columns:
+def _packed(records: list[bytes]) -> Arrays:
     sizes = np.array([len(record) for record in records], np.int64)
     return {"bytes": np.frombuffer(b"".join(records), np.uint8), "sizes": sizes}
 
@@ -99,7 +99,7 @@ def _joined(records: list[bytes]) -> Columns:
 class ArrayRecords:
     """Records, as the columns "bytes" and "sizes", in TFDS's `array_record` format."""
 
-    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+    def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
         writer = self._module().ArrayRecordWriter(str(path), "group_size:1")
         try:
             for piece in pieces:
@@ -109,11 +109,11 @@ class ArrayRecords:
         finally:
             writer.close()
 
-    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+    def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         reader = self._module().ArrayRecordReader(str(path))
         try:
             for start in range(0, count := reader.num_records(), _RECORDS_AT_ONCE):
-                yield _joined(reader.read(start, min(start + _RECORDS_AT_ONCE, count)))
+                yield _packed(reader.read(start, min(start + _RECORDS_AT_ONCE, count)))
         finally:
             reader.close()
 
@@ -127,7 +127,7 @@ class ArrayRecords:
 class ParquetRecords:
     """Records in TFDS's `parquet` format. TFDS 4.9.10's own writer loses some of them."""
 
-    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None:
+    def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
         schema = pa.schema([("data", pa.binary())])
         with pq.ParquetWriter(path, schema, use_dictionary=False) as writer:
             for piece in pieces:
@@ -136,7 +136,7 @@ class ParquetRecords:
                 records = pa.Array.from_buffers(pa.binary(), len(offsets) - 1, buffers)
                 writer.write_batch(pa.record_batch([records], schema))
 
-    def read(self, path: pathlib.Path) -> Iterator[Columns]:
+    def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         with pq.ParquetFile(path) as file:
             for batch in file.iter_batches(_RECORDS_AT_ONCE):
-                yield _joined(batch["data"].to_pylist())
+                yield _packed(batch["data"].to_pylist())

@@ -5,23 +5,20 @@ import pathlib
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
-import numpy as np
-
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import cache
+from movielens_fractal.foundations.arrays import Arrays
 
 MANIFEST, RECIPE = "manifest.json", "recipe.json"
 MANIFEST_VERSION = 1
-
-Columns = dict[str, np.ndarray]
 
 
 class Container(Protocol):
     """A file type. Joined end to end, the columns that it reads are those that it wrote."""
 
-    def write(self, path: pathlib.Path, pieces: Iterable[Columns]) -> None: ...
+    def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None: ...
 
-    def read(self, path: pathlib.Path) -> Iterator[Columns]: ...
+    def read(self, path: pathlib.Path) -> Iterator[Arrays]: ...
 
 
 class Tally(NamedTuple):
@@ -36,7 +33,7 @@ class Tally(NamedTuple):
 class Piece(NamedTuple):
     """The content of a few users, small enough to stay in the cache."""
 
-    columns: Columns
+    columns: Arrays
     tally: Tally
 
 
@@ -51,7 +48,7 @@ class Part:
     interactions: int  # about how many
     size: int  # about how many bytes
 
-    def content(self, tallies: list[Tally], mapper: Callable[..., Any] = map) -> Iterator[Columns]:
+    def content(self, tallies: list[Tally], mapper: Callable[..., Any] = map) -> Iterator[Arrays]:
         """Yields the pieces' columns, and appends their tallies to `tallies`."""
         for columns, tally in mapper(lambda span: self.piece(*span), self.spans()):
             tallies.append(tally)

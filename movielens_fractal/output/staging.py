@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 from etils import epath
 
 from movielens_fractal.foundations import parallel, progress, storage
-from movielens_fractal.output.job import Columns, Job, Part, Tally
+from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.output.job import Job, Part, Tally
 
 PREFIX = ".incomplete-"
 
@@ -45,7 +46,7 @@ def write_part(
     """Writes one part and then its receipt. Doing so twice, even at once, does no harm."""
     tallies: list[Tally] = []
 
-    def reported() -> Iterator[Columns]:
+    def reported() -> Iterator[Arrays]:
         for columns in part.content(tallies, mapper):
             report(tallies[-1])
             yield columns

@@ -14,8 +14,10 @@ from etils import epath
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import parallel, progress, storage
-from movielens_fractal.output import formats, publish, shards
-from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, Columns, Job, Part, Tally
+from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.output import formats, publish
+from movielens_fractal.output.formats import tfds_shards
+from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, Job, Part, Tally
 
 
 def manifest_of(folder: epath.Path) -> dict[str, Any]:
@@ -62,7 +64,7 @@ def _check(path: epath.Path, part: Part) -> tuple[Tally, str | None]:
     return Tally.total(tallies), fault
 
 
-def _digests(pieces: Iterable[Columns]) -> dict[str, bytes]:
+def _digests(pieces: Iterable[Arrays]) -> dict[str, bytes]:
     hashes: dict[str, Any] = collections.defaultdict(hashlib.sha256)
     for piece in pieces:
         for name, column in piece.items():
@@ -73,7 +75,7 @@ def _digests(pieces: Iterable[Columns]) -> dict[str, bytes]:
 
 def _lists_shards(info: epath.Path, job: Job) -> bool:
     expected = {
-        split: [stop - start for start, stop in shards.bounds(job.options["records"], count)]
+        split: [stop - start for start, stop in tfds_shards.bounds(job.options["records"], count)]
         for split, count in job.options["num_shards"].items()
     }
     try:

@@ -1,5 +1,5 @@
 """From a user's file or table to `Events`. Start at `read.py`.
 
-`files` finds and unpacks what a path means. A module for each format makes a `Table` of it.
-`columns` decides which column has which role, and `values` and `times` read their cells.
+`archives` finds and unpacks what a path means, `formats` makes a `Table` of it, `roles` decides
+which column is the user, the item, the rating and the time, and `values` reads their cells.
 """

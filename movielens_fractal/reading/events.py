@@ -1,16 +1,28 @@
-"""What every reader returns: the rows of a source, and an account of how they were read."""
+"""What reading takes and gives: its options, the rows, and an account of how they were read."""
 
 import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+
+from movielens_fractal.config import ColumnRoles
+from movielens_fractal.foundations.arrays import Float32s, Int32s
+
+
+class ReadOptions(NamedTuple):
+    """The fields of `Config` that say how to read a file."""
+
+    columns: ColumnRoles | None = None
+    date_format: str | None = None
+    encoding: str | None = None
+    drop_missing: bool = False
+    quotes: bool | None = None
 
 
 class Ids(NamedTuple):
     """A column of ids. Row t names `names[codes[t]]`, and `names` is in ascending order."""
 
-    codes: NDArray[np.int32]
+    codes: Int32s
     names: np.ndarray
 
 
@@ -41,7 +53,7 @@ class Events(NamedTuple):
 
     users: Ids
     items: Ids
-    ratings: NDArray[np.float32] | None
+    ratings: Float32s | None
     times: np.ndarray | None
     reading: Reading
     time_unit: str | None = None  # "s", "ms", "us" or "ns" for dates; None for plain numbers

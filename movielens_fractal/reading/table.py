@@ -7,9 +7,9 @@ from typing import NamedTuple, NoReturn
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations.arrays import Bools
 
 SAMPLE_ROWS = 1000
 
@@ -20,17 +20,17 @@ class Column(NamedTuple):
     values: pa.ChunkedArray
     where: Where
 
-    def refuse(self, bad: NDArray[np.bool_], problem: str) -> NoReturn:
+    def refuse(self, bad: Bools, problem: str) -> NoReturn:
         """Raises for the first bad row. `problem` may hold {} for its value."""
         row = int(np.argmax(bad))
         shown = repr(self.values[row].as_py())[:60]
         raise Error(f"{self.where(row)}: {problem.replace('{}', shown)}")
 
-    def check(self, bad: NDArray[np.bool_], problem: str) -> None:
+    def check(self, bad: Bools, problem: str) -> None:
         if bad.any():
             self.refuse(bad, problem)
 
-    def select(self, kept: NDArray[np.bool_]) -> "Column":
+    def select(self, kept: Bools) -> "Column":
         if kept.all():
             return self
         return Column(self.values.filter(kept), lambda row: self.where(np.flatnonzero(kept)[row]))
@@ -44,7 +44,7 @@ class Table(NamedTuple):
     load: Callable[[Sequence[int], Sequence[int]], dict[int, Column]]
 
 
-def joined(pieces: Sequence[Column]) -> Column:
+def concatenated(pieces: Sequence[Column]) -> Column:
     """Puts columns end to end. If their types differ, numbers are widened, or all becomes text."""
     starts = [0, *itertools.accumulate(len(piece.values) for piece in pieces)]
     places, values = [piece.where for piece in pieces], [piece.values for piece in pieces]

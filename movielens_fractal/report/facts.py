@@ -9,8 +9,8 @@ from etils import epath
 from movielens_fractal.config import IN_MEMORY, Config, to_json
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion import plan as planning
+from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.rates import STEPS
 from movielens_fractal.foundations import progress
 from movielens_fractal.report import measures, next_item, spectrum
 
@@ -20,7 +20,7 @@ _BINS = np.linspace(-8, 8, 33)
 
 
 def gather(plan: Plan) -> dict[str, Any]:
-    train, rates = plan.splits["train"], plan.recipe.steps / STEPS
+    train, rates = plan.splits["train"], plan.recipe.keep_rates
     if train.num_users > MAX_USERS or train.num_items > MAX_ITEMS:
         raise Error(
             f"a report takes at most {MAX_USERS:,} users and {MAX_ITEMS:,} items, "
@@ -81,14 +81,14 @@ def _unexpanded(plan: Plan) -> Plan:
     config = Config(
         1, 1, seed=plan.config.seed, shuffle="none", with_timestamps=plan.config.with_timestamps
     )
-    recipe = dataclasses.replace(plan.recipe, config=config, steps=np.array([[STEPS]]))
+    recipe = dataclasses.replace(plan.recipe, config=config, numerators=np.array([[DENOMINATOR]]))
     return dataclasses.replace(plan, recipe=recipe)
 
 
 def _reduced(plan: Plan) -> dict[str, Any]:
     config, source = plan.config, plan.source
     if isinstance(config.reduced, str) and config.reduced == IN_MEMORY:
-        matrix = plan.recipe.steps / STEPS  # all that its recipe holds of it
+        matrix = plan.recipe.keep_rates  # all that its recipe holds of it
     else:
         matrix = planning.reduced_matrix(config, source, plan.workspace)
     u, values, vt = np.linalg.svd(matrix, full_matrices=False)

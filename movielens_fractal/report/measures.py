@@ -2,11 +2,11 @@
 
 import numpy as np
 import scipy.sparse
-from numpy.typing import NDArray
 
-from movielens_fractal.expansion import algorithm3_reduction
-from movielens_fractal.expansion.splits import Split
+from movielens_fractal.expansion.method import algorithm3_reduction
+from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel, randomness
+from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.randomness import Purpose, derive_key
 from movielens_fractal.report.spectrum import Spectrum
 
@@ -48,7 +48,7 @@ def hit_rates(train: Split, test: Split, spectrum: Spectrum) -> dict[str, float 
     return {"hit_rate_popular": popular, "hit_rate_svd": svd, "evaluated_users": len(hits)}
 
 
-def _negatives(key: int, taken: np.ndarray, num_items: int) -> NDArray[np.int64]:
+def _negatives(key: int, taken: np.ndarray, num_items: int) -> Int64s:
     """Returns the distinct items among `NEGATIVES` uniform draws from those not taken."""
     nth_free = np.unique(randomness.choices(key, np.arange(NEGATIVES), num_items - len(taken)))
     free_before = np.sort(taken) - np.arange(len(taken))

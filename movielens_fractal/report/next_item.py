@@ -8,8 +8,8 @@ import numpy as np
 from movielens_fractal.config import override
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion import targets
+from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.rates import STEPS
 from movielens_fractal.foundations import parallel, progress, randomness
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import Purpose, derive_key
@@ -24,11 +24,13 @@ def measure(plan: Plan, unexpanded: Callable[[Plan], Plan]) -> dict[str, float] 
     """Returns HR@10 of the source, the expansion and its shuffled histories; None with no times."""
     if (timed := _with_timestamps(plan)) is None:
         return None
-    steps = _some_blocks(timed)
-    part = dataclasses.replace(timed, recipe=dataclasses.replace(timed.recipe, steps=steps))
+    numerators = _some_blocks(timed)
+    part = dataclasses.replace(
+        timed, recipe=dataclasses.replace(timed.recipe, numerators=numerators)
+    )
     with progress.waiting("Predicting next items"):
         (source,), (expansion, shuffled) = _hit_rates(unexpanded(timed), 1), _hit_rates(part, 2)
-    share = float(np.count_nonzero(steps) / np.count_nonzero(plan.recipe.steps))
+    share = float(np.count_nonzero(numerators) / np.count_nonzero(plan.recipe.numerators))
     return {
         "source": source,
         "expansion": expansion,
@@ -53,12 +55,14 @@ def _with_timestamps(plan: Plan) -> Plan | None:
 
 def _some_blocks(plan: Plan) -> np.ndarray:
     """Keeps whole block columns as far as it can: an item is learned from all of its column."""
-    steps = plan.recipe.steps.copy()
-    sizes = steps * (plan.source.train.nnz / STEPS)
-    steps[:, max(1, np.searchsorted(np.cumsum(sizes.sum(axis=0)), _MOST_EVENTS)) :] = 0
-    steps[1 + np.searchsorted(np.cumsum(sizes[:, 0]), 2 * _MOST_EVENTS) :] = 0
+    numerators = plan.recipe.numerators.copy()
+    sizes = numerators * (plan.source.train.nnz / DENOMINATOR)
+    numerators[:, max(1, np.searchsorted(np.cumsum(sizes.sum(axis=0)), _MOST_EVENTS)) :] = 0
+    numerators[1 + np.searchsorted(np.cumsum(sizes[:, 0]), 2 * _MOST_EVENTS) :] = 0
     return (
-        steps if steps.any() else plan.recipe.steps * (plan.recipe.steps == plan.recipe.steps.max())
+        numerators
+        if numerators.any()
+        else plan.recipe.numerators * (plan.recipe.numerators == plan.recipe.numerators.max())
     )
 
 

@@ -6,15 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from numpy import uint64 as u64
-from numpy.typing import NDArray
 
-from movielens_fractal.expansion import listing
-from movielens_fractal.expansion.splits import Split
+from movielens_fractal.expansion.kernels import list_users
+from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel, randomness
+from movielens_fractal.foundations.arrays import Float32s, Float64s, Int64s
 from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.foundations.intrinsics import add_row, prefetch
-
-Vectors = NDArray[np.float32]
 
 RANK = 64
 _WIDTH = 80  # spare vectors speed up the convergence of the others
@@ -29,10 +27,10 @@ _LEAST_SAMPLE = 1 << 24  # interactions, in the first step
 
 
 class Spectrum(NamedTuple):
-    row_sums: NDArray[np.int64]
-    column_sums: NDArray[np.int64]
-    values: NDArray[np.float64]  # each is at most the true one
-    vectors: Vectors  # the right ones, [items, len(values)]
+    row_sums: Int64s
+    column_sums: Int64s
+    values: Float64s  # each is at most the true one
+    vectors: Float32s  # the right ones, [items, len(values)]
 
 
 def strides(split: Split) -> list[int]:
@@ -67,13 +65,13 @@ def measure(split: Split, advance: Callable[[int], object]) -> Spectrum:
     )
 
 
-def _aligned(count: int) -> Vectors:
+def _aligned(count: int) -> Float32s:
     """Returns zeros in which each vector fills five cache lines, and does not straddle six."""
     buffer = np.zeros(count * _WIDTH + 16, np.float32)
     return buffer[-buffer.ctypes.data % 64 // 4 :][: count * _WIDTH].reshape(count, _WIDTH)
 
 
-def _inner_products(left: Vectors, right: Vectors, rough: bool = False) -> NDArray[np.float64]:
+def _inner_products(left: Float32s, right: Float32s, rough: bool = False) -> Float64s:
     pieces, kind = (
         (slice(*span) for span in parallel.spans(0, len(left), 1 << 12)),
         "f4" if rough else "f8",
@@ -81,7 +79,7 @@ def _inner_products(left: Vectors, right: Vectors, rough: bool = False) -> NDArr
     return np.sum([np.matmul(left[at].T, right[at], dtype=kind) for at in pieces], 0, np.float64)
 
 
-def _whitening(products: NDArray[np.float64]) -> Vectors:
+def _whitening(products: Float64s) -> Float32s:
     """Returns what makes vectors with these inner products orthonormal, far faster than QR."""
     squares, rotation = np.linalg.eigh(products)
     kept = squares > 1e-10 * squares.max()
@@ -89,8 +87,8 @@ def _whitening(products: NDArray[np.float64]) -> Vectors:
 
 
 def _gram_times(
-    split: Split, spans: list[tuple[int, int]], basis: Vectors, advance: Callable[[int], object]
-) -> tuple[Vectors, NDArray[np.int64], NDArray[np.int64]]:
+    split: Split, spans: list[tuple[int, int]], basis: Float32s, advance: Callable[[int], object]
+) -> tuple[Float32s, Int64s, Int64s]:
     """Returns AᵀA times `basis`, the row sums and the column sums, where A has only some users."""
     threads = min(parallel.cores(), _MAX_THREADS)
     images = [_aligned(len(basis)) for _ in range(threads)]
@@ -115,7 +113,7 @@ def _gram_times(
         totals = np.zeros((len(sizes), basis.shape[1]), np.float32)
         _multiply(indptr[:-1].copy(), indptr[1:], items, stripe, totals, basis, False)
         _multiply(indptr[:-1].copy(), indptr[1:], items, stripe, totals, images[thread], True)
-        listing.tally(items, counts[thread])
+        list_users.tally(items, counts[thread])
         return len(items)
 
     while not tasks.empty():
@@ -131,8 +129,8 @@ def _multiply(
     ends: np.ndarray,
     items: np.ndarray,
     stripe: int,
-    left: Vectors,
-    right: Vectors,
+    left: Float32s,
+    right: Float32s,
     back: bool,
 ) -> None:
     """Adds A times `right` to `left`, or with `back`, Aᵀ times `left` to `right`.
@@ -158,6 +156,6 @@ def _multiply(
 
 
 @inline
-def _prefetch_row(vectors: Vectors, row: int) -> None:
+def _prefetch_row(vectors: Float32s, row: int) -> None:
     for d in range(0, _WIDTH, 16):
         prefetch(vectors, row * _WIDTH + d)

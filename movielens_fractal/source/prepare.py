@@ -14,12 +14,21 @@ import textwrap
 
 from etils import epath
 
-from movielens_fractal.config import IN_MEMORY, READING_FIELDS, Config, matrix_digest, to_json
+from movielens_fractal.config import IN_MEMORY, Config, Stage, matrix_digest, to_json, values_at
 from movielens_fractal.errors import Error, suggestion
 from movielens_fractal.foundations import cache, progress, storage
-from movielens_fractal.reading import files, units
-from movielens_fractal.reading.events import Events, Reading
-from movielens_fractal.source import download, releases, split, synthetic
+from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.reading import archives
+from movielens_fractal.reading.events import Events, Reading, ReadOptions
+from movielens_fractal.source import (
+    binarize,
+    download,
+    matrix,
+    releases,
+    synthetic,
+    time_units,
+)
+from movielens_fractal.source.matrix import Source
 
 _log = logging.getLogger(__name__)
 
@@ -49,15 +58,17 @@ class Workspace:
         return cache.Cache(self.root)
 
 
-def prepare(config: Config, workspace: Workspace) -> split.Source:
+def prepare(config: Config, workspace: Workspace) -> Source:
     """Returns the source of a config."""
     if not isinstance(config.source, str):
         from movielens_fractal.reading import read
 
         with progress.waiting("Reading the table"):
-            return _store(read.from_memory(config.source, config), "the table", config, workspace)
+            return _store(
+                read.from_memory(config.source, _options(config)), "the table", config, workspace
+            )
 
-    name = _input_name(content := fingerprint(config.source), config)
+    name = input_name(content := fingerprint(config.source), config)
     if source := _recall(name, config, workspace):
         return source
     with workspace.cache.lock(name):
@@ -75,14 +86,14 @@ def prepare(config: Config, workspace: Workspace) -> split.Source:
 
 def recall(
     digest: str, times_digest: str | None, reading: Reading, seed: int, workspace: Workspace
-) -> split.Source | None:
+) -> Source | None:
     """Returns the cached source with these digests, if there is one."""
-    stored: cache.Arrays = {}
+    stored: Arrays = {}
     for name in entries(digest, times_digest):
         if (found := workspace.cache.load(name)) is None:
             return None
         stored |= found
-    return split.assemble(stored, digest, times_digest, reading, seed)
+    return matrix.assemble(stored, digest, times_digest, reading, seed)
 
 
 def entries(digest: str, times_digest: str | None) -> list[str]:
@@ -95,7 +106,7 @@ def fingerprint(source: str) -> str:
     if source in BUILT_IN:
         return source
     try:
-        return files.fingerprint(_file(source))
+        return archives.fingerprint(_file(source))
     except OSError as error:
         raise Error(f"cannot read {source}: {error.strerror or error}") from None
 
@@ -129,12 +140,17 @@ def _file(source: str) -> epath.Path:
     return path
 
 
-def _input_name(content: str, config: Config) -> str:
-    options = (getattr(config, name) for name in (*READING_FIELDS, "min_rating", "with_timestamps"))
-    return f"input-{cache.json_digest([_READER, content, *options])}"
+def _options(config: Config) -> ReadOptions:
+    return ReadOptions(**values_at(Stage.READING, config))
 
 
-def _recall(name: str, config: Config, workspace: Workspace) -> split.Source | None:
+def input_name(content: str, config: Config) -> str:
+    """Returns the name in the cache of what a file gives under a config."""
+    fields = values_at(Stage.READING | Stage.SOURCE, config) | {"source": content}
+    return f"input-{cache.json_digest([_READER, fields])}"
+
+
+def _recall(name: str, config: Config, workspace: Workspace) -> Source | None:
     if (found := workspace.cache.load(name)) is None:
         return None
     digest, times_digest, reading = cache.unpack(found["entry"])
@@ -154,13 +170,13 @@ def _read(config: Config, workspace: Workspace) -> Events:
     else:
         path = _file(source)
     with progress.waiting(f"Reading {path.name}"):
-        events = read.from_path(path, config)
+        events = read.from_path(path, _options(config))
     if source in releases.RELEASES:
         events.reading.notes.clear()  # a release's layout is known, so nothing was assumed
     return events
 
 
-def announce(source: split.Source, config: Config) -> None:
+def announce(source: Source, config: Config) -> None:
     """Logs what was guessed and dropped. A wrong guess must not hide behind the cache."""
     label = config.source if isinstance(config.source, str) else "the table"
     if label not in BUILT_IN:
@@ -169,14 +185,14 @@ def announce(source: split.Source, config: Config) -> None:
             _log.warning("%s: %s", label, note)
 
 
-def _store(events: Events, label: str, config: Config, workspace: Workspace) -> split.Source:
-    stored = split.split(events, config, label)
+def _store(events: Events, label: str, config: Config, workspace: Workspace) -> Source:
+    stored = binarize.binarize(events, config, label)
     times = {}
     if "times" in stored:
-        times["times"], events.reading.time_unit = units.whole(
+        times["times"], events.reading.time_unit = time_units.as_integers(
             stored.pop("times"), events.time_unit
         )
     digest, times_digest = cache.digest(stored), cache.digest(times) if times else None
     for name, arrays in zip(entries(digest, times_digest), (stored, times), strict=False):
         workspace.cache.get(name, arrays.copy)
-    return split.assemble(stored | times, digest, times_digest, events.reading, config.seed)
+    return matrix.assemble(stored | times, digest, times_digest, events.reading, config.seed)

@@ -8,7 +8,7 @@ from movielens_fractal.config import ROLES, Config
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import prepare
-from movielens_fractal.source.split import Source
+from movielens_fractal.source.matrix import Source
 
 
 def as_recorded(

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.arrays import Int32s, Int64s
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import absorb, below
 from movielens_fractal.reading.events import Events, Ids, Reading
@@ -72,7 +72,7 @@ def generate(name: str, in_order: bool = False) -> Events:
     )
 
 
-def _walk(users: np.ndarray, angles: np.ndarray, times: np.ndarray) -> NDArray[np.int64]:
+def _walk(users: np.ndarray, angles: np.ndarray, times: np.ndarray) -> Int64s:
     """Returns an order that a model can learn, in which the held-out rows stay last.
 
     The items stand on a hidden circle. Each user goes once around it, and ends at their first
@@ -85,7 +85,7 @@ def _walk(users: np.ndarray, angles: np.ndarray, times: np.ndarray) -> NDArray[n
     return np.argsort(users * (turn + 1) + ahead, kind="stable")
 
 
-def _scattered(curve: Curve, key: int) -> NDArray[np.int64]:
+def _scattered(curve: Curve, key: int) -> Int64s:
     """Returns the curve's value at every rank, in random order."""
     ranks, values = np.array(curve).T
     rank = randomness.sample(key, int(ranks[-1]) + 1, int(ranks[-1]) + 1)
@@ -96,13 +96,13 @@ def _scattered(curve: Curve, key: int) -> NDArray[np.int64]:
 
 @kernel
 def _draw(
-    degrees: NDArray[np.int64],
-    urn: NDArray[np.int32],
+    degrees: Int64s,
+    urn: Int32s,
     tastes: int,
     key: int,
-    last_user: NDArray[np.int64],
-    items: NDArray[np.int32],
-    times: NDArray[np.int64],
+    last_user: Int64s,
+    items: Int32s,
+    times: Int64s,
 ) -> None:
     """Draws each user's distinct items, half of the time from a favourite range of items."""
     total, at = len(urn), 0

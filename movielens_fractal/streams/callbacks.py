@@ -13,6 +13,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import tensorflow as tf
 
+from movielens_fractal.batches.batches import Batches
+from movielens_fractal.streams import pipeline
+
 
 def call(
     function: Callable[[np.ndarray], Sequence[np.ndarray]],
@@ -50,3 +53,16 @@ def _empty(iterator: tf.data.Iterator, several: bool) -> None:
             )
         else:
             tf.raw_ops.MakeIterator(dataset=nothing, iterator=resource)
+
+
+def dataset(batches: Batches) -> tf.data.Dataset:
+    """Returns NumPy batches as a data set."""
+    specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), batches[0])
+
+    def arrays(step: np.ndarray) -> list[np.ndarray]:
+        return tf.nest.flatten(batches[int(step)])
+
+    def batch(step: tf.Tensor) -> tuple:
+        return tf.nest.pack_sequence_as(specs, call(arrays, step, tf.nest.flatten(specs)))
+
+    return pipeline.parallel_map(tf.data.Dataset.range(len(batches)), batch)

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from movielens_fractal.expansion.splits import Split
+from movielens_fractal.expansion.split import Split
 from movielens_fractal.streams import callbacks
-from movielens_fractal.streams.elements import parallel_map
+from movielens_fractal.streams.pipeline import parallel_map
 
 Chunk = tuple[tf.Tensor, tf.Tensor, dict[str, tf.Tensor]]  # users, their sizes, flat lists
 
@@ -23,14 +23,11 @@ def generated(split: Split) -> tf.data.Dataset:
     this pipeline calls back into Python. It therefore cannot run in another process.
     """
     ids = tf.as_dtype(split.dtype)
-    lists = {"item_ids": ids}
-    lists |= {} if split.ratings is None else {"ratings": tf.float32}
-    lists |= {} if split.timeline is None else {"timestamps": tf.int64}
+    lists = {"item_ids": ids} | {f"{x}s": tf.as_dtype(y.dtype) for x, y in split.carried.items()}
 
     def generate(span: np.ndarray) -> list[np.ndarray]:
         rows = split.records(*span.tolist())
-        carried = (x for x in (rows.ratings, rows.times) if x is not None)
-        return [rows.users.astype(split.dtype), rows.sizes, rows.items, *carried]
+        return [rows.users.astype(split.dtype), rows.sizes, rows.items, *rows.carried.values()]
 
     def chunk(span: tf.Tensor) -> Chunk:
         specs = [tf.TensorSpec([None], dtype) for dtype in (ids, tf.int64, *lists.values())]

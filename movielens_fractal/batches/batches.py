@@ -1,0 +1,106 @@
+"""`Batches`: a sequence whose elements are computed when they are asked for."""
+
+import copy
+import operator
+import sys
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, overload
+
+import numpy as np
+
+from movielens_fractal.epochs.schedule import Schedule
+from movielens_fractal.errors import Error
+from movielens_fractal.expansion import plan as planning
+from movielens_fractal.foundations import cache, parallel
+from movielens_fractal.foundations.arrays import Int64s
+
+Batch = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
+
+_VALUES_PER_TASK = 1 << 18  # a few milliseconds of work, beside which Python's share is small
+
+
+class Maker(NamedTuple):
+    """How batches of one kind are made."""
+
+    schedule: Schedule
+    epochs: int | None
+    width: int  # values in a row
+    # From the epochs and first rows of some steps to their batches, stacked on a first axis.
+    compute: Callable[[Int64s, Int64s], Batch]
+
+
+class StepError(Error, IndexError):
+    """A step that is out of range. Python's own loops over a sequence end on an `IndexError`."""
+
+
+class Batches:
+    """One host's batch of each step, as `(features, label, weight)` in new NumPy arrays.
+
+    `batches[step]` computes one batch, on the calling thread, so this is a Grain source and a
+    PyTorch map-style data set. Iterating works ahead on all cores, and `batches[step:]` resumes.
+    """
+
+    def __init__(self, make: Callable[..., Maker], plan: planning.Plan, **arguments: Any) -> None:
+        self._make, self._plan, self._arguments = make, plan, arguments
+        self._maker = make(plan, **arguments)
+        count = self._maker.schedule.count(self._maker.epochs)
+        self._steps = range(sys.maxsize if count is None else count)
+
+    def __len__(self) -> int:
+        return len(self._steps)
+
+    @overload
+    def __getitem__(self, step: int) -> Batch: ...
+
+    @overload
+    def __getitem__(self, step: slice) -> "Batches": ...
+
+    def __getitem__(self, step: int | slice) -> "Batch | Batches":
+        if isinstance(step, slice):
+            part = copy.copy(self)
+            part._steps = self._steps[step]
+            return part
+        try:
+            step = operator.index(step)
+        except TypeError:
+            raise Error(f"a step must be an integer or a slice, got {step!r}") from None
+        if not -len(self) <= step < len(self):
+            raise StepError(f"a step must be under len(batches) = {len(self):,}, got {step:,}")
+        return self._computed(self._steps[step:][:1])[0]
+
+    def __iter__(self) -> Iterator[Batch]:
+        group = max(1, _VALUES_PER_TASK // (self._maker.schedule.size * self._maker.width))
+        tasks = (self._steps[slice(*span)] for span in parallel.spans(0, len(self), group))
+        for batches in parallel.ordered_map(self._computed, tasks):
+            yield from batches
+
+    def _computed(self, steps: range) -> list[Batch]:
+        epochs, firsts = zip(*map(self._maker.schedule.locate, steps), strict=True)
+        features, labels, weights = self._maker.compute(np.array(epochs), np.array(firsts))
+        return [
+            ({name: x[k] for name, x in features.items()}, labels[k], weights[k])
+            for k in range(len(steps))
+        ]
+
+    def __repr__(self) -> str:
+        """Grain checks a checkpoint against this, so it names all that decides the rows."""
+        data = cache.json_digest(self._plan.recipe.identity())[:16]
+        # NumPy's integers, and a list for a tuple, are other spellings of the same arguments.
+        values = (f"{name}={np.asarray(x).tolist()!r}" for name, x in self._arguments.items())
+        return f"<Batches: {self._make.__name__} of {data}, {', '.join(values)}, {self._steps}>"
+
+    def __copy__(self) -> "Batches":
+        twin = object.__new__(Batches)
+        vars(twin).update(vars(self))
+        return twin
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _reopened, (self._make, self._plan.portable(), self._arguments, self._steps)
+
+
+def _reopened(
+    make: Callable[..., Maker], plan: tuple[Any, ...], arguments: dict[str, Any], steps: range
+) -> Batches:
+    batches = Batches(make, planning.reopened(*plan), **arguments)
+    batches._steps = steps
+    return batches

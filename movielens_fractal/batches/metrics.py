@@ -1,0 +1,68 @@
+"""Hit rate and NDCG, in NumPy."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse
+from numpy.typing import ArrayLike
+
+from movielens_fractal.errors import Error, check_int
+from movielens_fractal.foundations.arrays import Float32s
+
+
+class Metrics(NamedTuple):
+    hit_rate: Float32s
+    ndcg: Float32s
+
+
+def metrics(
+    scores: ArrayLike, item_ids: ArrayLike, k: int = 10, seen: scipy.sparse.sparray | None = None
+) -> Metrics:
+    """Returns HR@k and NDCG@k for each row. Average them with the rows' weights.
+
+    The positive loses ties, and loses to or as a NaN, so a constant or broken model gets no credit.
+
+    Args:
+        scores: For sampled negatives, [users, 1 + negatives]. For all items, [users, num_items].
+        item_ids: For sampled negatives, the batch's own, with the positive last; a negative that
+            was drawn twice counts once. For all items, each user's positive, [users].
+        k: The length of the list that a user is shown.
+        seen: For all items, those to leave out of each ranking: a sparse [users, num_items]
+            matrix, such as rows of `data.users`.
+    """
+    k, scores, item_ids = check_int("k", k, 1), np.asarray(scores), np.asarray(item_ids)
+    if scores.ndim != 2 or item_ids.shape not in (scores.shape, scores.shape[:1]):
+        raise Error(
+            "scores and item_ids must both be [users, 1 + negatives], or be [users, num_items] "
+            f"and [users]; got {scores.shape} and {item_ids.shape}"
+        )
+    if item_ids.dtype.kind not in "iu":
+        raise Error(f"item_ids must be integers, got {item_ids.dtype}")
+    if item_ids.ndim == 1:
+        rank = _rank_among_all(scores, item_ids, seen)
+    elif seen is None:
+        rank = _rank_among_sampled(scores, item_ids)
+    else:
+        raise Error("seen is for a ranking of all items; sampled negatives are never train items")
+    hit = rank < k
+    return Metrics(hit.astype(np.float32), (hit / np.log2(rank + 2)).astype(np.float32))
+
+
+def _rank_among_sampled(scores: np.ndarray, item_ids: np.ndarray) -> np.ndarray:
+    ahead = np.where(scores[:, :-1] < scores[:, -1:], -1, item_ids[:, :-1].astype(np.int64))
+    return np.count_nonzero(np.diff(np.sort(ahead), prepend=-1), axis=1)
+
+
+def _rank_among_all(
+    scores: np.ndarray, positives: np.ndarray, seen: scipy.sparse.sparray | None
+) -> np.ndarray:
+    for extreme in (positives.min(initial=0), positives.max(initial=0)):
+        check_int("item_ids", extreme, 0, scores.shape[1] - 1)
+    users = np.arange(len(scores))
+    behind = scores < scores[users, positives][:, None]
+    behind[users, positives] = True
+    if seen is not None:
+        if np.shape(seen) != scores.shape:
+            raise Error(f"seen must have the shape of scores, {scores.shape}, got {np.shape(seen)}")
+        behind[scipy.sparse.coo_array(seen).coords] = True  # a stored rating of 0 counts too
+    return scores.shape[1] - np.count_nonzero(behind, axis=1)

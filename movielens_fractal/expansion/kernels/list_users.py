@@ -1,0 +1,217 @@
+"""Compiled loops that list the items of users, for one split.
+
+Each works in stages over whole arrays. Arithmetic stages are then vectorized, and the cache
+misses of a gathering stage overlap. A segment is what one user has of one block: a range of the
+source's entries, of which dropout keeps some.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy import uint32 as u32
+
+from movielens_fractal.expansion.kernels.dropout_masks import RUN, kept
+from movielens_fractal.expansion.kernels.layout import Layout, in_window, keeps
+from movielens_fractal.expansion.method.algorithm2_shuffle import shuffle, unshuffle
+from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s, Words
+from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.intrinsics import count_ones, prefetch, put_eight
+
+SLACK = 8  # values that `extract` may write past the last
+_PREFETCHED = 256  # runs whose columns are on their way from memory before any is read
+# For each byte, where its ones are. Listing a mask a byte at a time then takes no branch.
+_ONES = np.array(
+    [([bit for bit in range(8) if byte >> bit & 1] + [0] * 8)[:8] for byte in range(256)], np.int32
+)
+
+
+class Segments(NamedTuple):
+    indptr: Int64s  # where each user's segments start
+    begins: Int32s
+    ends: Int32s
+    blocks: Int32s
+
+    def totals(self) -> Int64s:
+        """Returns how many entries come before each user's, and then how many there are."""
+        return np.append(0, np.cumsum(self.ends - self.begins, dtype=np.int64))[self.indptr]
+
+
+class Runs(NamedTuple):
+    """Segments cut into runs of up to RUN entries, with a bit for each entry that stays."""
+
+    indptr: Int64s  # where each user's interactions start
+    firsts: Int32s
+    blocks: Int32s
+    masks: Words
+
+
+def segments(layout: Layout, rows: Int32s, live: Int32s, bounds: Int64s) -> Segments:
+    """Returns the segments of users, each of whom is a row in the blocks `live[slice(*bound)]`."""
+    found = Segments(
+        np.zeros(len(rows) + 1, np.int64), *np.empty((3, np.diff(bounds).sum()), np.int32)
+    )
+    _spread(rows, live, bounds, found.indptr, found.begins, found.blocks)
+    unshuffle(layout.rows, found.begins, found.blocks)
+    _find_ranges(layout.indptr, layout.whole_histories, layout.begins, layout.counts, *found)
+    return Segments(found.indptr, *(x[: found.indptr[-1]] for x in found[1:]))
+
+
+@kernel
+def _spread(
+    rows: Int32s, live: Int32s, bounds: Int64s, indptr: Int64s, origins: Int32s, blocks: Int32s
+) -> None:
+    at = 0
+    for user in range(len(rows)):
+        for b in range(bounds[user, 0], bounds[user, 1]):
+            origins[u32(at)], blocks[u32(at)], at = rows[user], live[u32(b)], at + 1
+        indptr[user + 1] = at
+
+
+@kernel
+def _find_ranges(
+    source: Int32s,
+    whole_histories: bool,
+    windows: Int32s,
+    counts: Int32s,
+    indptr: Int64s,
+    begins: Int32s,
+    ends: Int32s,
+    blocks: Int32s,
+) -> None:
+    """Turns the rows in `begins` into ranges, and drops the empty ones with no branch."""
+    at, first, size = 0, 0, source[-1]
+    for user in range(1, len(indptr)):
+        for t in range(first, indptr[user]):
+            origin, block = u32(begins[u32(t)]), u32(blocks[u32(t)])
+            begin, end = source[origin], source[u32(origin + 1)]
+            begins[u32(at)], ends[u32(at)], blocks[u32(at)] = begin, end, block
+            present = not whole_histories or in_window(begin, windows[block], counts[block], size)
+            at += present & (begin < end)
+        first, indptr[user] = indptr[user], at
+
+
+def runs(layout: Layout, of: Segments) -> Runs:
+    """Cuts segments into runs, and tests which entries stay."""
+    entries = int((of.ends - of.begins).sum())
+    longest = min(RUN, 1 << layout.drop.bits)
+    room = 2 * len(of.begins) + entries // longest
+    firsts, lengths, blocks = np.empty((3, room), np.int32)
+    indptr = np.zeros_like(of.indptr)
+    _cut(longest, *of, indptr, firsts, lengths, blocks)
+    firsts, lengths, blocks = (x[: indptr[-1]] for x in (firsts, lengths, blocks))
+    masks = u32(2**RUN - 1) >> (RUN - lengths).view(u32)
+    if not layout.whole_histories:
+        masks &= kept(layout.drop, layout.counts, firsts, lengths, blocks)
+    _count(masks, indptr)
+    return Runs(indptr, firsts, blocks, masks)
+
+
+@kernel
+def _cut(
+    longest: int,
+    segment_indptr: Int64s,
+    begins: Int32s,
+    ends: Int32s,
+    owners: Int32s,
+    indptr: Int64s,
+    firsts: Int32s,
+    lengths: Int32s,
+    blocks: Int32s,
+) -> None:
+    at = 0
+    for user in range(len(indptr) - 1):
+        for t in range(segment_indptr[user], segment_indptr[user + 1]):
+            first, end, block = np.int64(begins[u32(t)]), ends[u32(t)], owners[u32(t)]
+            while first < end:
+                last = min(end, (first | (longest - 1)) + 1)
+                firsts[u32(at)], lengths[u32(at)], blocks[u32(at)] = first, last - first, block
+                first, at = last, at + 1
+        indptr[user + 1] = at
+
+
+@kernel
+def _count(masks: Words, indptr: Int64s) -> None:
+    """Turns where each user's runs start into where their interactions do."""
+    size = first = 0
+    for user in range(1, len(indptr)):
+        for w in range(first, indptr[user]):
+            size += count_ones(masks[u32(w)])
+        first, indptr[user] = indptr[user], size
+
+
+def extract(layout: Layout, of: Runs) -> tuple[Int32s, Int32s, Int32s]:
+    """Returns the entry, the block and the source's column of each interaction."""
+    found = np.empty((3, of.indptr[-1] + SLACK), np.int32)
+    _extract(layout.indices, of.firsts, of.blocks, of.masks, *found)
+    entries, blocks, columns = found[:, :-SLACK]
+    return entries, blocks, columns
+
+
+@kernel
+def _extract(
+    indices: np.ndarray,
+    firsts: Int32s,
+    owners: Int32s,
+    masks: Words,
+    entries: Int32s,
+    blocks: Int32s,
+    columns: Int32s,
+) -> None:
+    at = 0
+    for base in range(0, len(masks), _PREFETCHED):
+        done = at
+        for w in range(base, base + len(masks[base : base + _PREFETCHED])):
+            mask, first, block = masks[u32(w)], firsts[u32(w)], owners[u32(w)]
+            prefetch(indices, first)
+            prefetch(indices, first | (RUN - 1))
+            for shift in range(0, RUN, 8):
+                byte = (mask >> shift) & 255
+                put_eight(entries, at, _ONES, byte, first + shift)
+                put_eight(blocks, at, _ONES, 0, block)
+                at += count_ones(byte)
+        for t in range(done, at):
+            columns[u32(t)] = indices[u32(entries[u32(t)])]
+
+
+def item_ids(
+    layout: Layout, blocks: Int32s, columns: Int32s, indptr: Int64s, firsts: Int64s, out: np.ndarray
+) -> None:
+    """Writes the items of the source's columns, which it spoils.
+
+    Those from `indptr[k]` to `indptr[k + 1]` are counted from the block `firsts[k]`.
+    """
+    shuffle(layout.columns, columns, blocks)
+    _add_offsets(layout.columns.size, blocks, columns, indptr, firsts, out)
+
+
+@kernel
+def _add_offsets(
+    width: int, blocks: Int32s, columns: Int32s, indptr: Int64s, firsts: Int64s, out: np.ndarray
+) -> None:
+    for k in range(len(firsts)):
+        first = firsts[k]
+        for t in range(np.uint64(indptr[k]), np.uint64(indptr[k + 1])):
+            out[t] = (blocks[t] - first) * width + columns[t]
+
+
+def has_entries(layout: Layout, rows: Int32s, blocks: Int32s, found: Bools) -> None:
+    """Tells which rows of blocks keep anything. Spoils `rows`."""
+    unshuffle(layout.rows, rows, blocks)
+    _find_any(layout, rows, blocks, found)
+
+
+@kernel
+def _find_any(layout: Layout, rows: Int32s, blocks: Int32s, found: Bools) -> None:
+    for t in range(len(rows)):
+        found[t] = False
+        for entry in range(layout.indptr[rows[t]], layout.indptr[rows[t] + 1]):
+            found[t] = keeps(layout, entry, blocks[t])
+            if found[t] or layout.whole_histories:
+                break
+
+
+@kernel
+def tally(values: np.ndarray, counts: Int64s) -> None:
+    """`counts += np.bincount(values)`, without the lock or a copy."""
+    for t in range(len(values)):
+        counts[u32(values[t])] += 1

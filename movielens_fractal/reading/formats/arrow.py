@@ -1,0 +1,148 @@
+"""Tables whose columns have names and types: in memory, in Parquet, and in Arrow's own files."""
+
+import contextlib
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from typing import Any
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.parquet
+
+from movielens_fractal.errors import Error
+from movielens_fractal.reading.archives import File
+from movielens_fractal.reading.limits import check_limits
+from movielens_fractal.reading.roles.by_name import suggests_prose
+from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table
+
+TABLE_LABEL = "the table"
+_CELL_LETTERS = 100
+
+
+def spelt(cells: pa.Array | pa.ChunkedArray) -> list[str]:
+    """Returns the first cells as a text file would have them, or the first of their lists."""
+    cells = cells[:SAMPLE_ROWS]
+    if is_list(cells.type):
+        cells = pc.list_flatten(cells)[:SAMPLE_ROWS]
+    return ["" if x is None else str(x)[:_CELL_LETTERS].strip() for x in _plain(cells).to_pylist()]
+
+
+def _plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
+    with contextlib.suppress(pa.ArrowException):
+        cells = cells.cast(pa.large_string())
+        return pc.replace_substring_regex(cells, r"(:\d\d)\.0+$", r"\1")
+    return cells
+
+
+def is_list(kind: pa.DataType) -> bool:
+    return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
+
+
+def _table(
+    label: str,
+    names: Sequence[str],
+    head: Callable[[int], Any],
+    whole: Callable[[int], pa.ChunkedArray],
+) -> Table:
+    def load(*groups: Sequence[int]) -> dict[int, Column]:
+        with _explained(label):
+            found = {at: whole(at) for group in groups for at in group}
+        return {at: Column(x, lambda row: f"{label}, row {row + 1}") for at, x in found.items()}
+
+    return Table(label, names, [spelt(head(at)) for at in range(len(names))], load)
+
+
+@contextlib.contextmanager
+def _explained(label: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError) as error:
+        raise Error(f"{label} is cut off or damaged: {error}") from None
+
+
+def of_arrow(table: pa.Table, label: str = TABLE_LABEL) -> Table:
+    check_limits(label, rows=len(table))
+    return _table(label, table.column_names, table.column, table.column)
+
+
+def of_pandas(frame: Any) -> Table:
+    check_limits(TABLE_LABEL, rows=len(frame))
+    if any(name is not None and name not in frame.columns for name in frame.index.names):
+        frame = frame.reset_index(allow_duplicates=True)
+
+    def cells(at: int, rows: int | None = None) -> pa.ChunkedArray:
+        series = frame.iloc[:rows, at]
+        try:
+            array = pa.array(series, from_pandas=True)
+        except (pa.ArrowException, OverflowError, TypeError):  # mixed types, or past 64 bits
+            array = pa.array([str(cell) for cell in series], mask=series.isna().to_numpy())
+        return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+
+    return _table(TABLE_LABEL, [*map(str, frame.columns)], lambda at: cells(at, SAMPLE_ROWS), cells)
+
+
+def _gathered(label: str, pieces: Iterable[pa.Array], kind: pa.DataType) -> pa.ChunkedArray:
+    """A few bytes of a file can stand for any number, so the size is checked as it grows."""
+    found, rows, size = [], 0, 0
+    for piece in pieces:
+        rows += len(piece.values if is_list(kind) else piece)
+        size += piece.nbytes
+        check_limits(label, rows, size)
+        found.append(piece)
+    return pa.chunked_array(found, found[0].type if found else kind)
+
+
+def parquet(file: File) -> Table:
+    def opened(**options: Any) -> pyarrow.parquet.ParquetFile:
+        options |= {"buffer_size": 1 << 20, "pre_buffer": False, "page_checksum_verification": True}
+        return pyarrow.parquet.ParquetFile(file.path, **options)
+
+    def pieces(at: int, rows: int, **options: Any) -> Iterator[pa.Array]:
+        with opened(**options) as stream:
+            for batch in stream.iter_batches(rows, columns=[schema.names[at]], use_threads=False):
+                yield batch.column(schema.names[:at].count(schema.names[at]))
+
+    def whole(at: int) -> pa.ChunkedArray:
+        coded = pieces(at, 1 << 20, read_dictionary=[schema.names[at]])  # long ids are held once
+        return _gathered(file.label, coded, schema.types[at])
+
+    with _explained(file.label), opened() as stream:
+        schema, metadata = stream.schema_arrow, stream.metadata
+        groups = map(metadata.row_group, range(metadata.num_row_groups))
+        check_limits(file.label, metadata.num_rows, sum(x.total_byte_size for x in groups))
+        return _table(
+            file.label, schema.names, lambda at: next(pieces(at, 200), pa.nulls(0)), whole
+        )
+
+
+def arrow(file: File, is_stream: bool) -> Table:
+    """Reads Feather, or the stream that Hugging Face's `datasets` stores."""
+
+    def pieces(at: int) -> Iterator[pa.Array]:
+        options = pa.ipc.IpcReadOptions(included_fields=[at], use_threads=False)
+        with pa.OSFile(str(file.path)) as stream:
+            reader = opener(stream, options=options)
+            batches = (
+                reader if is_stream else map(reader.get_batch, range(reader.num_record_batches))
+            )
+            for batch in batches:
+                batch.validate(full=True)
+                yield batch.column(0)
+
+    def head(at: int) -> pa.Array:
+        """A batch is unpacked whole, and one may be the whole file, so prose is not looked at."""
+        prose = suggests_prose(schema.names[at]) and "string" in str(schema.types[at])
+        return pa.nulls(0) if prose else next(pieces(at), pa.nulls(0))
+
+    opener = pa.ipc.open_stream if is_stream else pa.ipc.open_file
+    with _explained(file.label), pa.OSFile(str(file.path)) as stream:
+        schema = opener(stream).schema
+        if not is_stream:
+            from pyarrow import dataset  # it counts from the metadata alone
+
+            check_limits(file.label, rows=dataset.dataset(file.path, format="ipc").count_rows())
+        return _table(
+            file.label,
+            schema.names,
+            head,
+            lambda at: _gathered(file.label, pieces(at), schema.types[at]),
+        )

@@ -1,0 +1,91 @@
+"""An object on each line, parsed by Arrow a chunk at a time, for the wanted keys alone."""
+
+import functools
+import json
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.json
+
+from movielens_fractal.errors import Error
+from movielens_fractal.foundations import parallel
+from movielens_fractal.reading.formats import arrow
+from movielens_fractal.reading.formats.lines import Chunk, Text
+from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table, concatenated
+
+Path = tuple[str, ...]  # the keys that lead to a value
+
+
+def table(text: Text) -> Table:
+    head = Chunk(b"\n" + text.head().encode(), 1)
+    rows = [row for _, row in zip(range(SAMPLE_ROWS), _rows(text.label, head), strict=False)]
+    paths = list(dict.fromkeys(path for row in rows for path in row))
+    cells = [[row.get(path) for row in rows] for path in paths]
+
+    def load(repeating: Sequence[int], others: Sequence[int]) -> dict[int, Column]:
+        wanted = [*repeating, *others]
+        types = {paths[at]: _array(cells[at]).type for at in wanted}
+        types = {path: pa.string() if x == pa.null() else x for path, x in types.items()}
+        parse = functools.partial(_parse, text.label, types, len(repeating))
+        pieces = list(parallel.ordered_map(parse, text.chunks()))
+        return {at: concatenated([piece[k] for piece in pieces]) for k, at in enumerate(wanted)}
+
+    sample = [arrow.spelt(_array(x)) for x in cells]
+    return Table(text.label, [".".join(path) for path in paths], sample, load)
+
+
+def _rows(label: str, chunk: Chunk) -> Iterator[dict[Path, Any]]:
+    for number, line in enumerate(chunk.content[1:].split(b"\n"), chunk.line):
+        if line.strip():
+            try:
+                row = json.loads(line)
+            except (ValueError, RecursionError) as error:
+                raise Error(f"{label}, line {number}: cut off, or not JSON: {error}") from None
+            if not isinstance(row, dict):
+                raise Error(f"{label}, line {number}: not a JSON object")
+            yield dict(_flattened(row, ()))
+
+
+def _flattened(row: dict[str, Any], above: Path) -> Iterator[tuple[Path, Any]]:
+    for key, value in row.items():
+        if isinstance(value, dict) and not above:
+            yield from _flattened(value, (key,))
+        else:
+            yield (*above, key), value
+
+
+def _array(cells: list[Any]) -> pa.Array:
+    try:
+        return pa.array(cells)
+    except (pa.ArrowException, OverflowError):  # mixed types, or integers past 64 bits
+        return pa.array([None if cell is None else str(cell) for cell in cells], pa.string())
+
+
+def _parse(
+    label: str, types: dict[Path, pa.DataType], repeating: int, chunk: Chunk
+) -> list[Column]:
+    fields: dict[str, Any] = {}
+    for (key, *inside), kind in types.items():
+        fields[key] = pa.struct([*fields.get(key, ()), (inside[0], kind)]) if inside else kind
+    try:
+        rows = pyarrow.json.read_json(
+            pa.BufferReader(chunk.content),
+            pyarrow.json.ReadOptions(use_threads=False, block_size=len(chunk.content) + 1),
+            pyarrow.json.ParseOptions(pa.schema(fields), unexpected_field_behavior="ignore"),
+        ).flatten()
+        arrays = [rows[".".join(path)].combine_chunks() for path in types]
+    except pa.ArrowInvalid:  # a value of another type than the first rows have, or a bad line
+        slow = [[row.get(path) for path in types] for row in _rows(label, chunk)]
+        arrays = [_array([row[k] for row in slow]) for k in range(len(types))]
+    filled = np.diff(np.flatnonzero(np.frombuffer(chunk.content, np.uint8) == ord("\n"))) > 1
+    first = chunk.line
+    lines = range(first, first + len(filled)) if filled.all() else first + np.flatnonzero(filled)
+    arrays = [
+        x.dictionary_encode() if k < repeating and not pa.types.is_nested(x.type) else x
+        for k, x in enumerate(arrays)
+    ]
+    return [
+        Column(pa.chunked_array([x]), lambda row: f"{label}, line {lines[row]}") for x in arrays
+    ]

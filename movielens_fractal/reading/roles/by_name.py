@@ -1,0 +1,112 @@
+"""What a column's name says of its role."""
+
+import re
+from collections.abc import Sequence
+
+from movielens_fractal.config import ColumnRoles
+
+# For each role, the usual names from the surest to the least sure, without case or punctuation.
+# A new name goes in a new last tier, so that no file comes to be read by another column.
+_TIERS = {
+    "user": (
+        "userid",
+        "uid useridx userindex customerid reviewerid visitorid memberid clientid accountid",
+        "user users username customer reviewer visitor member",
+        "custid playerid listenerid steamid profilename usersha1 useridhash",
+        "sessionid session playlistid",
+    ),
+    "item": (
+        "itemid",
+        "iid itemidx itemindex movieid filmid productid bookid songid trackid artistid articleid "
+        "businessid animeid gameid videoid sku asin isbn",
+        "item items movie film product book song track artist article",
+        "parentasin itemids gmapid recipeid venueid locationid poiid newsid workid appid beerid "
+        "jokeid contentid stockcode",
+    ),
+    "rating": ("rating", "ratings userrating bookrating movierating", "score stars overall"),
+    "timestamp": (
+        "timestamp",
+        "timestamps timestampms unixtimestamp unixtime unixreviewtime ts tstamp datetime eventtime",
+        "time date createdat ratedat ratingdate ratingtime reviewdate eventdate",
+    ),
+}
+SURE_TIME, KNOWN_TIME, TIME_WORD, NO_HINT = 1, 2, 3, 4  # the last tier of each degree of trust
+
+_UNNAMED = re.compile(r"(|v|x|c|f|col|column|var|field|unnamed)\d+")
+_INDEX = re.compile(r"|index|indexlevel\d|level\d|rowid|unnamed")
+_TIME_WORDS = {
+    "time",
+    "timestamp",
+    "ts",
+    "date",
+    "datetime",
+    "dt",
+    "dat",
+    "at",
+    "when",
+    "epoch",
+    "unix",
+}
+_NOT_TIME_WORDS = {"id", "no", "number", "code", "key", "hash", "isbn", "phone", "duration", "size"}
+_PROSE_WORDS = {"text", "review", "summary", "body", "comment", "description", "content"}
+_ATTRIBUTE = re.compile("releas|publi|birth|dob|signup|regist|join|launch|expir|upload|since")
+
+
+def plain(name: str) -> str:
+    """Drops case, punctuation and a type suffix such as RecBole's ":token"."""
+    return re.sub(r"[\W_]", "", name.partition(":")[0].casefold())
+
+
+def _words(name: str) -> list[str]:
+    return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name.partition(":")[0])]
+
+
+def all_of(*roles: str) -> set[str]:
+    return {name for role in roles for known in _TIERS[role] for name in known.split()}
+
+
+def tier(role: str, name: str) -> int | None:
+    return next((k for k, known in enumerate(_TIERS[role]) if plain(name) in known.split()), None)
+
+
+def time_tier(name: str) -> int:
+    known = tier("timestamp", name)
+    return (TIME_WORD if _TIME_WORDS & set(_words(name)) else NO_HINT) if known is None else known
+
+
+def denies_time(name: str) -> bool:
+    """Tells whether large numbers under this name are something else, as under order_id."""
+    return bool(_NOT_TIME_WORDS & set(_words(name)[-1:])) or plain(name).endswith("id")
+
+
+def suggests_attribute(name: str) -> bool:
+    """Tells whether a date under this name is likely the item's or the user's."""
+    return bool(_ATTRIBUTE.search(plain(name)))
+
+
+def suggests_prose(name: str) -> bool:
+    return bool(_PROSE_WORDS & set(_words(name)[-1:]))
+
+
+def is_index(name: str) -> bool:
+    return bool(_INDEX.fullmatch(plain(name)))
+
+
+def say_nothing(header: Sequence[str]) -> bool:
+    """Tells a header that a tool made up, such as 0, 1, 2 or _c0, _c1, _c2."""
+    return all(_UNNAMED.fullmatch(plain(name)) or is_index(name) for name in header)
+
+
+def candidates(role: str, header: Sequence[str], chosen: ColumnRoles | None) -> list[int]:
+    """Returns the columns whose names fit a role best."""
+    if isinstance(wanted := dict(chosen or ()).get(role), str):
+        exact = [at for at, name in enumerate(header) if name == wanted]
+        return exact or [at for at, name in enumerate(header) if plain(name) == plain(wanted) != ""]
+    tiers = [tier(role, name) for name in header]
+    best = min((x for x in tiers if x is not None), default=-1)
+    return [at for at, found in enumerate(tiers) if found == best]
+
+
+def roles_named(fields: Sequence[str], chosen: ColumnRoles | None) -> int:
+    """Returns how many of the user and the item a line names, as a header would."""
+    return sum(bool(candidates(role, fields, chosen)) for role in ("user", "item"))

@@ -1,0 +1,175 @@
+"""From timestamps, as numbers or dates, to numbers in the same order."""
+
+import contextlib
+import datetime
+import re
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from movielens_fractal.errors import Error
+from movielens_fractal.reading.table import Column
+from movielens_fractal.reading.values.cells import DECIMAL, as_text, matches
+
+# Formats for dates whose separators have been made spaces. Only the last two can be confused.
+_NAMED_MONTHS = ("%d %b {year}", "%b %d {year}")
+_DAY_FIRST, _MONTH_FIRST = "%d %m {year}", "%m %d {year}"
+_CLOCKS = (" %H:%M:%S", " %H:%M", "", " %I:%M:%S %p", " %I:%M %p")
+WITHOUT = "To hold out by seed instead, pass columns='timestamp='."
+_OFFSET = r"(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?"
+_ZONE = rf"(?i)(?P<clock>:\d\d(?: ?[AP]M)?) ?(?:(?:UTC|GMT)?{_OFFSET}|Z|UTC|GMT)(?: UTC)?"
+_SPELLINGS = (  # each brings a way to write dates nearer to "day month year clock"
+    (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", ""),
+    (r"^([A-Za-z]+) +(\d+) (\d+:\d\d:\d\d) (\d{4})$", r"\1 \2 \4 \3"),  # as C and Twitter do
+    (r"^(\d{4})(\d\d)(\d\d)[T _](\d\d):?(\d\d):?(\d\d)Z?$", r"\1 \2 \3 \4:\5:\6"),
+    (r"^(\d{4})(\d\d)(\d\d)[T _]", r"\1 \2 \3 "),
+    (r"^(\d\d?)([A-Za-z]{3})(\d+)", r"\1 \2 \3"),
+    (r"(\d)(?:st|nd|rd|th)\b", r"\1"),
+    (r"(?i)\bSept\b", "Sep"),
+    (r"^(\w+)[-/. 年]+(\w+)[-/., 月]+(\d+)(?:[T_:, 日]|at )*", r"\1 \2 \3 "),
+    (r"(?i)(\d)[ \x{202f}]?([AP]M)$", r"\1 \2"),
+)
+
+
+def times(column: Column, date_format: str | None) -> tuple[np.ndarray, str | None]:
+    """Returns a number for each row that is larger where the row is later, and a date's unit."""
+    values = column.values
+    if pa.types.is_dictionary(values.type):
+        values = values.cast(values.type.value_type)
+    if pa.types.is_time(values.type):
+        raise Error(f"{column.where(0)}: a time of day is not a timestamp. {WITHOUT}")
+    if pa.types.is_date(values.type):
+        values = values.cast(pa.timestamp("ms"))
+    if pa.types.is_temporal(values.type):
+        unit = values.type.unit if pa.types.is_timestamp(values.type) else None
+        return values.to_numpy().astype(np.int64), unit
+    if date_format is None:
+        if not pa.types.is_floating(values.type):
+            with contextlib.suppress(pa.ArrowInvalid, pa.ArrowNotImplementedError):
+                values = values.cast(pa.int64())  # the usual case, at a tenth of the rest's cost
+        if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
+            return _ordered(column, values.to_numpy()), None
+
+    texts = as_text(values, column, "timestamp")
+    if date_format is not None:
+        return _formatted(column, texts, date_format), "us"
+    if matches(texts[:100], r"^[-+]?\d[\d.,' \x{a0}\x{202f}eE+]*$").mean() > 0.5 and not (
+        matches(texts[:100], r"^\d+\.\d{1,2}\.|^\d\d? \d\d?, ").any()
+    ):
+        return _ordered(column, _numbers(column, texts)), None
+    for zone in (None, "UTC"):
+        iso = pc.replace_substring(texts, " UTC", "Z") if zone else texts
+        with contextlib.suppress(pa.ArrowInvalid):
+            return iso.cast(pa.timestamp("ns", zone)).to_numpy().astype(np.int64), "ns"
+    return _dates(column, texts), "us"
+
+
+def _formatted(column: Column, texts: pa.ChunkedArray, date_format: str) -> np.ndarray:
+    layout, fractions = re.sub("[.,]%f", "", date_format), 0
+    if layout != date_format:  # Arrow has no %f
+        texts, fractions = _without_fractions(texts)
+    if (sample := datetime.date(2000, 1, 1).strftime(layout)).isdigit():
+        texts = pc.utf8_lpad(texts, len(sample), "0")  # a number has lost its leading zero
+    parsed = pc.strptime(texts, layout, "s", error_is_null=True)
+    problem = f"the date {{}} does not fit date_format={date_format!r}"
+    return _microseconds(column, parsed, problem) + fractions
+
+
+def _without_fractions(texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Any]:
+    """Takes the fractions of a second out of dates, and returns them as microseconds."""
+    found = pc.struct_field(pc.extract_regex(texts, r":\d\d[.,](?P<digits>\d{1,6})"), 0)
+    if found.null_count == len(found):
+        return texts, 0
+    fractions = pc.utf8_rpad(found.fill_null(""), 6, "0").cast(pa.int64()).to_numpy()
+    return pc.replace_substring_regex(texts, r"(:\d\d)[.,]\d+", r"\1"), fractions
+
+
+def _numbers(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
+    column.check(
+        matches(texts, r"^\d([.,]\d{1,5})?E\+\d\d$"),
+        "a spreadsheet has rounded the timestamp {}; save the column with all its digits",
+    )
+    grouped = matches(texts, r"^\d{1,3}([.,' \x{a0}\x{202f}]\d{3})+$")
+    if grouped.any() and not matches(texts, r"^\d{1,3}(\D\d{3}){2,}$").any():
+        if (grouped | matches(texts, r"^\d{1,3}$")).all() and not grouped.all():
+            column.refuse(grouped, "the timestamp {} may have decimals or thousands; save it plain")
+    elif grouped.any():
+        texts = pc.if_else(grouped, pc.replace_substring_regex(texts, r"\D", ""), texts)
+    texts = pc.replace_substring(texts, ",", ".")
+    column.check(~matches(texts, DECIMAL), f"the timestamp {{}} is not a number. {WITHOUT}")
+    try:
+        return texts.cast(pa.int64()).to_numpy()
+    except pa.ArrowInvalid:
+        return texts.cast(pa.float64()).to_numpy()
+
+
+def _ordered(column: Column, numbers: np.ndarray) -> np.ndarray:
+    """Only the order matters, so any unit will do, unless the rows mix two or are dates."""
+    if numbers.min() >= 1 and numbers.max() < 31_130_000:
+        digits = np.rint(numbers * 10_000) if numbers.max() < 13 else numbers  # as in 12.2019
+        before, year = np.divmod(digits, 10_000)
+        if before.min() > 0 and np.ptp(before) > 0 and (np.abs(year - 2000) < 100).all():
+            problem = "the timestamp {} looks like a date that ends in its year; pass date_format="
+            column.refuse(digits > 0, problem)
+    if numbers.min() >= 1e8 and numbers.max() >= 1e11:
+        seconds = numbers < 1e10
+        if seconds.any() and (seconds | (numbers >= 1e11)).all():
+            problem = "the timestamp {} is in another unit than the rows above; use one unit"
+            column.refuse(seconds != seconds[0], problem)
+    return numbers
+
+
+def _without_zones(texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Any]:
+    """Takes the time zones out of dates, and returns how far ahead they are, in microseconds."""
+    found = pc.extract_regex(texts, _ZONE)
+    if found.null_count == len(found):
+        return texts, 0
+    sign, *parts = (pc.struct_field(found, x).fill_null("") for x in ("sign", "hours", "minutes"))
+    hours, minutes = (pc.utf8_lpad(x, 1, "0").cast(pa.int64()).to_numpy() for x in parts)
+    ahead = np.where(matches(sign, "-"), -1, 1) * (60 * hours + minutes) * 60 * 10**6
+    return pc.replace_substring_regex(texts, _ZONE, r"\1"), ahead
+
+
+def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
+    may_start_with_year = matches(texts[:1], r"^\d\d[-/]\d\d?[-/]\d\d?\b")[0]
+    texts, fractions = _without_fractions(texts)
+    texts, ahead = _without_zones(texts)
+    for pattern, replacement in _SPELLINGS:
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
+    texts = pc.utf8_trim_whitespace(texts)
+    first = texts[:1]
+    if matches(first, r"^\d{4} ")[0]:
+        layouts: tuple[str, ...] = ("%Y %m %d", "%Y %b %d")
+    else:
+        layouts = (_DAY_FIRST, _MONTH_FIRST) if matches(first, r"^\d+ \d+ ")[0] else _NAMED_MONTHS
+        layouts += ("%y %m %d",) if may_start_with_year else ()
+    year = "%Y" if matches(first, r"^\w+ \w+ \d{4}")[0] else "%y"
+    readings = [_parse(texts, layout.format(year=year)) for layout in layouts]
+    best, *others = sorted(readings, key=lambda parsed: parsed.null_count)
+    problem = "the timestamp {} is not a number or a known kind of date; pass date_format="
+    numbers = _microseconds(column, best, problem) + fractions - ahead
+    for other in others:
+        if not other.null_count:
+            column.check(
+                np.asarray(pc.not_equal(best, other)),
+                "day, month and year cannot be told apart in {} or any other date. "
+                "Pass date_format=, as in '%d/%m/%Y %H:%M' or '%m/%d/%y'.",
+            )
+    return numbers
+
+
+def _parse(texts: pa.ChunkedArray, day: str) -> pa.ChunkedArray:
+    """Parses dates with any clock: a spreadsheet leaves out the time at midnight."""
+    parsed = pa.nulls(len(texts), pa.timestamp("s"))
+    for clock in _CLOCKS:
+        parsed = pc.coalesce(parsed, pc.strptime(texts, day + clock, "s", error_is_null=True))
+        if not parsed.null_count:
+            break
+    return parsed
+
+
+def _microseconds(column: Column, parsed: pa.ChunkedArray, problem: str) -> np.ndarray:
+    column.check(np.asarray(pc.is_null(parsed)), problem)
+    return np.asarray(parsed.cast(pa.int64())) * 10**6

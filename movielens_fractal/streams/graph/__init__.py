@@ -1,0 +1,1 @@
+"""The compiled kernels again, bit for bit, as TensorFlow ops."""
