@@ -39,6 +39,8 @@ def parse_flags() -> argparse.Namespace:
         parser.error(
             "the page is of one whole run, so --write takes no --only, --config or --source"
         )
+    if any("tpu" in name for name in flags.only) and product.TPU_WHEEL not in os.environ:
+        parser.error(f"the cases on tensorflow-tpu need {product.TPU_WHEEL}; see docs/testing.md")
     return flags
 
 
@@ -73,7 +75,7 @@ def main() -> None:
         if flags.peer or {"prepare_csv", "prepare_jsonl"} & set(flags.only):
             isolated(stored.write_ratings, bench)
         if flags.against:
-            isolated(product.users, bench, flags.against.resolve())
+            isolated(product.warm_up, bench, flags.against.resolve())
         rounds = [one_round(flags, bench) for _ in range(flags.rounds)]
     found = tables.tables(rounds)
     print("", *(text for text in found.values() if text.count("\n") != 2), found["run"], sep="\n")

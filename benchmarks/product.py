@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ from benchmarks.harness import BATCH, ROOT, Bench, Figures, timed
 
 HISTORIES = {"keep": "histories", "with_timestamps": True}
 SEQUENCE_BATCH, LENGTH = 1024, 200
+TPU_WHEEL = "MOVIELENS_FRACTAL_TEST_TPU_WHEEL"
 
 
 def warm_up(bench: Bench) -> Figures:
@@ -56,10 +58,14 @@ def counts(bench: Bench, name: str) -> Figures:
 
 
 def batches(
-    bench: Bench, serial: bool = False, negatives: str = "uniform", **changes: Any
+    bench: Bench,
+    serial: bool = False,
+    size: int = BATCH,
+    negatives: str = "uniform",
+    **changes: Any,
 ) -> Figures:
-    found = mf.ncf.train_batches(bench.expand(**changes), BATCH, epochs=None, negatives=negatives)
-    return bench.sustained((BATCH for _ in found), serial)
+    found = mf.ncf.train_batches(bench.expand(**changes), size, epochs=None, negatives=negatives)
+    return bench.sustained((size for _ in found), serial)
 
 
 def sequences(bench: Bench, serial: bool = False, **changes: Any) -> Figures:
@@ -77,8 +83,38 @@ def ncf(bench: Bench, serial: bool = False, **options: Any) -> Figures:
     return figures | bench.sustained((BATCH for _ in dataset), serial)
 
 
-def as_pairs(bench: Bench) -> Figures:
-    return bench.sustained(BATCH for _ in bench.expand().as_pairs("train", BATCH, 0).repeat())
+def on_tpu_wheel(bench: Bench, case: Callable[[Bench], Figures]) -> Figures:
+    """The wheel is unpacked without its dependencies, so there is no `libtpu` to load."""
+    sys.path.insert(0, os.environ[TPU_WHEEL])
+    return case(bench)
+
+
+def small_stream(bench: Bench, constant: bool = False) -> Figures:
+    """Takes batches of 1,024 in a `tf.function`, as a training loop does; or one, over and over."""
+    import tensorflow as tf
+
+    dataset = mf.ncf.train_dataset(bench.expand(), 1024, epochs=None, local=True)
+    batches = iter(
+        tf.data.Dataset.from_tensors(next(iter(dataset))).repeat() if constant else dataset
+    )
+
+    @tf.function
+    def take() -> None:
+        for _ in tf.range(256):
+            next(batches)
+
+    return bench.sustained(take() or 256 * 1024 for _ in itertools.count())
+
+
+def as_pairs(bench: Bench, **options: Any) -> Figures:
+    pairs = bench.expand().as_pairs("train", BATCH, 0, **options)
+    return bench.sustained(BATCH for _ in pairs.repeat())
+
+
+def large_host(bench: Bench, case: Callable[[Bench], Figures]) -> Figures:
+    """Runs a case as if 224 cores were visible, for its memory."""
+    os.sched_getaffinity = lambda _: set(range(224))
+    return case(bench)
 
 
 def as_dataset(bench: Bench) -> Figures:

@@ -17,5 +17,5 @@ print(f"{info.metadata['num_users']:,} users and {info.metadata['num_items']:,} 
 for record in tfds.as_numpy(first):
     print(f"user {record['user_id']} has {len(record['item_ids'])} items")
 
-ids, label, weight = next(iter(mf.ncf.train_dataset(info, batch_size=8)))
+ids, label, weight = next(iter(mf.ncf.train_dataset(info, batch_size=8, local=True)))
 print(f"a batch: users {ids['user_id']}, items {ids['item_id']}, labels {label}")

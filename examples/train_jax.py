@@ -9,6 +9,7 @@ settings on the validation half, which is shown after each epoch, and report the
 
 import argparse
 import contextlib
+import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
@@ -56,6 +57,24 @@ def parse_flags() -> argparse.Namespace:
 def say(text: str) -> None:
     if jax.process_index() == 0:
         tqdm.tqdm.write(text)
+
+
+def shared_folder(name: str) -> epath.Path:
+    """Returns the folder for checkpoints. Orbax waits for ever unless all hosts see the same."""
+    if "://" in name:  # a bucket, of which `resolve` would make a local path
+        return epath.Path(name)
+    folder = epath.Path(name).resolve()
+    if jax.process_count() > 1:
+        mark = folder / f".seen-{multihost_utils.broadcast_one_to_all(secrets.randbits(31))}"
+        if jax.process_index() == 0:
+            folder.mkdir(parents=True, exist_ok=True)
+            mark.touch()
+        multihost_utils.sync_global_devices("marked")
+        seen = multihost_utils.process_allgather(mark.exists())
+        mark.unlink(missing_ok=True)
+        if not seen.all():
+            raise SystemExit(f"{folder} is not shared by all hosts; use a bucket or a shared disk")
+    return folder
 
 
 def on_devices(mesh: Mesh, arrays: Any) -> Any:
@@ -115,15 +134,20 @@ def main() -> None:
 
     head = neumf.Head(flags.factors, tuple(flags.layers))
     model = neumf.NeuMF(mesh, head, flags.table_rate, flags.head_rate)
-    state = model.init({"user_id": data.num_users, "item_id": data.num_items}, flags.seed)
+    tables = {"user_id": data.num_users, "item_id": data.num_items}
+    state = model.init(tables, flags.seed)
+    sizes = tables | {"factors": flags.factors, "layers": flags.layers}
     step, manager = 0, None
     if flags.checkpoints:
         options = ocp.CheckpointManagerOptions(max_to_keep=2)
-        manager = ocp.CheckpointManager(epath.Path(flags.checkpoints).resolve(), options=options)
+        manager = ocp.CheckpointManager(shared_folder(flags.checkpoints), options=options)
         if step := manager.latest_step() or 0:  # the step is all the state that the batches have
+            if (saved := manager.metadata(step).custom_metadata or sizes) != sizes:
+                raise SystemExit(f"the checkpoint is of {saved}, and this model of {sizes}")
             shapes = jax.tree.map(ocp.utils.to_shape_dtype_struct, state)
             del state
-            state = manager.restore(step, args=ocp.args.StandardRestore(shapes))
+            # Tables are padded to a multiple of the devices, so the saved ones may be cut or grown.
+            state = manager.restore(step, args=ocp.args.StandardRestore(shapes, strict=False))
     say(f"starting at step {step:,} on {mesh.size} device(s) of {jax.process_count()} host(s)")
 
     def measured() -> dict[str, str]:
@@ -151,7 +175,7 @@ def main() -> None:
         if multihost_utils.broadcast_one_to_all(busy.seconds > 60 * flags.minutes):
             last = step
         if manager and (step % flags.save_every == 0 or step == last):
-            manager.save(step, args=ocp.args.StandardSave(state))
+            manager.save(step, args=ocp.args.StandardSave(state), custom_metadata=sizes)
         if step % epoch == 0 or step == last:
             say(f"epoch {step / epoch:.3g}: {measured()['validation']}")
     bar.close()

@@ -147,14 +147,18 @@ def main() -> None:
         manager = tf.train.CheckpointManager(checkpoint, flags.checkpoints, max_to_keep=2)
         manager.restore_or_initialize()
     step = int(optimizer.iterations.numpy())
+    # Only the other hosts of a pod, which run no Python, need the stream as a graph.
+    local = flags.strategy != "tpu" or flags.tpu == "local"
     training = strategy.distribute_datasets_from_function(
         lambda context: mf.ncf.train_dataset(
-            data, flags.batch_size, 4, flags.seed, None, start_step=step, input_context=context
+            data, flags.batch_size, 4, flags.seed, None, step, context, local=local
         )
     )
     users_per_batch = EVAL_USERS_PER_REPLICA * strategy.num_replicas_in_sync
     evaluation = strategy.distribute_datasets_from_function(
-        lambda context: mf.ncf.eval_dataset(data, users_per_batch, input_context=context)
+        lambda context: mf.ncf.eval_dataset(
+            data, users_per_batch, input_context=context, local=local
+        )
     )
 
     counts = tf.constant(data.item_counts(), tf.float32)

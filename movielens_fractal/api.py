@@ -9,6 +9,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from movielens_fractal.config import Config
+from movielens_fractal.epochs.pairs import Pairs
 from movielens_fractal.errors import Error, check_choice, check_int
 from movielens_fractal.expansion import opening, plan, ranges
 from movielens_fractal.expansion.split import Rows, Split
@@ -151,12 +152,15 @@ class Expansion:
         """Returns the users and the items of the interactions with these numbers."""
         part = self._split(split)
         numbers = _checked_array("indices", indices, part.size)
-        users, items = _in_pieces(part.interactions, [numbers], [part.dtype] * 2)
+        part.index  # noqa: B018  # made once, before the threads need it
+        users, items = _in_pieces(lambda x: part.interactions(x)[:2], [numbers], [part.dtype] * 2)
         return users, items
 
     def contains(self, user_ids: ArrayLike, item_ids: ArrayLike, split: str = "train") -> Bools:
         """Tells which users have which items. The two arrays are broadcast together."""
         part = self._split(split)
+        if _is_user_for_each_row(user_ids, item_ids) and np.size(user_ids) == np.shape(item_ids)[0]:
+            raise _ambiguous(user_ids, item_ids)
         pairs = self._pairs(user_ids, item_ids)
         return _in_pieces(lambda *piece: [part.contains(*piece)], pairs, [bool])[0]
 
@@ -167,6 +171,8 @@ class Expansion:
         depends on the item and the user's block row alone, and with `keep="histories"` on the item.
         """
         part = self._splits["train"]
+        if _is_user_for_each_row(user_ids, item_ids):
+            raise _ambiguous(user_ids, item_ids)
 
         def find(users: np.ndarray, items: np.ndarray) -> list[np.ndarray]:
             rows, columns, _ = part.cells(users, items)
@@ -188,16 +194,24 @@ class Expansion:
         shuffle_seed: int | None = None,
         *,
         xla: bool | None = None,
+        local: bool = False,
     ) -> "tf.data.Dataset":
         """Returns every interaction once, in batches {"user_id", "item_id", "weight"}.
 
         The order is that of `interactions`, or a global shuffle if there is a seed. The last
         batch is padded with weight 0. With `with_ratings` there is also a "rating", and
-        with `with_timestamps` a "timestamp". `xla` is as in `ncf.train_dataset`.
+        with `with_timestamps` a "timestamp". `xla` and `local` are as in `ncf.train_dataset`.
         """
-        from movielens_fractal.streams.graph import pairs
+        from movielens_fractal.batches import pairs
+        from movielens_fractal.streams import callbacks
+        from movielens_fractal.streams.graph import compile_mode
+        from movielens_fractal.streams.graph import pairs as graph
 
-        return pairs.dataset(self._split(split), batch_size, shuffle_seed, xla)
+        epoch = Pairs.of(self._split(split), batch_size, shuffle_seed)
+        if callbacks.is_wanted(local, xla):
+            maker = pairs.maker(epoch)
+            return callbacks.dataset(maker, maker.steps())
+        return graph.dataset(epoch, compile_mode.CompileMode.of(xla))
 
     def _split(self, name: str) -> Split:
         check_choice("split", name, self._splits)
@@ -217,6 +231,18 @@ class Expansion:
 
 
 Data = Expansion | opening.Openable
+
+
+def _is_user_for_each_row(user_ids: ArrayLike, item_ids: ArrayLike) -> bool:
+    """Tells a batch's users beside its rows of items, which NumPy would pair with the columns."""
+    return np.ndim(user_ids) == 1 < np.ndim(item_ids) and np.size(user_ids) > 1
+
+
+def _ambiguous(user_ids: ArrayLike, item_ids: ArrayLike) -> Error:
+    return Error(
+        f"user_ids has shape {np.shape(user_ids)} and item_ids {np.shape(item_ids)}. Pass "
+        "user_ids[:, None] for a user in each row, or user_ids[None] for one in each column."
+    )
 
 
 def _histories(rows: Rows) -> Histories:

@@ -1,6 +1,7 @@
 """The one exception, and the checks of arguments that raise it."""
 
 import difflib
+import math
 import numbers
 from collections.abc import Collection, Iterable
 
@@ -47,3 +48,10 @@ def check_real(name: str, value: object, least: float, most: float) -> float:
 def check_seed(name: str, value: object) -> int:
     """Returns `value` as a seed: an integer of at most 64 bits, not negative."""
     return check_int(name, value, 0, 2**64 - 1)
+
+
+def check_product(most: int, factors: dict[str, int]) -> None:
+    """Raises if the product of some sizes is too large. Each is named as the user knows it."""
+    if (product := math.prod(factors.values())) > most:
+        values = " x ".join(f"{value:,}" for value in factors.values())
+        raise Error(f"{' x '.join(factors)} must be at most {most:,}, got {values} = {product:,}")

@@ -1,6 +1,7 @@
 """The TFDS builder. `tfds build` on the package's folder finds it by this file's name."""
 
 import dataclasses
+import logging
 from typing import Any
 
 import tensorflow_datasets as tfds
@@ -9,7 +10,8 @@ from movielens_fractal.builds import credits, info, load
 from movielens_fractal.config import Config
 from movielens_fractal.foundations import presets, storage, tfds_internals
 
-_Base: Any = tfds_internals.builder_class(load.as_dataset, "movielens_fractal")
+_log = logging.getLogger(__name__)
+_Base: Any = tfds_internals.builder_class(load.as_dataset, load.as_data_source, "movielens_fractal")
 
 
 @dataclasses.dataclass(eq=False)
@@ -56,7 +58,14 @@ class MovielensFractal(_Base):
         name = info.folder_name(expansion, data_dir)
         known = self.builder_configs.get(name)
         chosen = known or _BuilderConfig(name, description="A custom config.", expansion=expansion)
-        super().__init__(config=chosen, data_dir=data_dir, version=version, file_format=file_format)
+        super().__init__(config=chosen, data_dir=data_dir, version=version)
+        if file_format and not self.is_prepared():
+            self.info.set_file_format(file_format, override=True)
+        elif file_format and tfds.core.FileFormat.from_value(file_format) != self.info.file_format:
+            # `tfds.data_source` asks for ArrayRecord by itself, and any build serves it.
+            _log.warning(
+                "%s is a %s build, and stays one", self.data_dir, self.info.file_format.value
+            )
 
     @property
     def _expansion(self) -> Config:
@@ -74,8 +83,8 @@ class MovielensFractal(_Base):
         return info.dataset_info(self, self._expansion)
 
     def is_prepared(self) -> bool:
-        """Tells whether the data is whole: this file is the last to be moved in."""
-        return (self.data_path / "dataset_info.json").exists()
+        """Tells whether the data is whole. If it is not, a build replaces what is there."""
+        return info.is_described(self.data_path)
 
     def download_and_prepare(
         self,

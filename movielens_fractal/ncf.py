@@ -1,8 +1,8 @@
 """Training and evaluation rows for neural collaborative filtering, and their metrics.
 
 The batches are NumPy arrays, for JAX and PyTorch, and need no TensorFlow. The data sets have the
-same rows. They are plain, stateless TensorFlow ops with static shapes, so they run on a TPU host
-or a tf.data service worker that does not have this package.
+same rows, with static shapes. By default they are plain, stateless TensorFlow ops, so they run on a
+TPU host or a tf.data service worker that does not have this package.
 """
 
 from typing import TYPE_CHECKING
@@ -104,6 +104,7 @@ def train_dataset(
     layout: str = "keras",
     negatives: str = "uniform",
     xla: bool | None = None,
+    local: bool = False,
 ) -> "tf.data.Dataset":
     """Returns the batches of `train_batches` as a tf.data data set.
 
@@ -115,16 +116,20 @@ def train_dataset(
         xla: Whether the graph is compiled with XLA, which changes its speed alone. By default it
             is, unless this TensorFlow has no XLA for the CPU, or drives TPUs or remote workers.
             Pass False for tf.data service workers that run `tensorflow-tpu`.
+        local: Takes the same rows from the compiled kernels, which is several times faster. The
+            data set then calls Python, and so runs only in this process.
     """
-    from movielens_fractal.streams import pipeline
+    from movielens_fractal.streams import callbacks, pipeline
     from movielens_fractal.streams.graph import compile_mode, training
 
     check_choice("layout", layout, _LAYOUTS)
-    train, shard = api.plan_of(data).splits["train"], pipeline.shard_of(input_context)
-    epoch = Training.of(train, batch_size, num_negatives, seed, negatives, shard)
-    return _laid_out(
-        training.dataset(epoch, compile_mode.CompileMode.of(xla), epochs, start_step), layout
-    )
+    plan, shard = api.plan_of(data), pipeline.shard_of(input_context)
+    if callbacks.is_wanted(local, xla):
+        maker = ncf.ncf_training(plan, batch_size, num_negatives, seed, epochs, shard, negatives)
+        return _laid_out(callbacks.dataset(maker, maker.steps(start_step)), layout)
+    epoch = Training.of(plan.splits["train"], batch_size, num_negatives, seed, negatives, shard)
+    mode = compile_mode.CompileMode.of(xla)
+    return _laid_out(training.dataset(epoch, mode, epochs, start_step), layout)
 
 
 def eval_dataset(
@@ -136,14 +141,18 @@ def eval_dataset(
     *,
     layout: str = "keras",
     xla: bool | None = None,
+    local: bool = False,
 ) -> "tf.data.Dataset":
     """Returns the batches of `eval_batches` as a tf.data data set. See also `train_dataset`."""
-    from movielens_fractal.streams import pipeline
+    from movielens_fractal.streams import callbacks, pipeline
     from movielens_fractal.streams.graph import compile_mode, evaluation
 
     check_choice("layout", layout, _LAYOUTS)
-    splits, shard = api.plan_of(data).splits, pipeline.shard_of(input_context)
-    train, test = splits["train"], splits["test"]
+    plan, shard = api.plan_of(data), pipeline.shard_of(input_context)
+    if callbacks.is_wanted(local, xla):
+        maker = ncf.ncf_evaluation(plan, users_per_batch, num_negatives, seed, shard)
+        return _laid_out(callbacks.dataset(maker, maker.steps()), layout)
+    train, test = plan.splits["train"], plan.splits["test"]
     epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, shard)
     return _laid_out(evaluation.dataset(epoch, compile_mode.CompileMode.of(xla)), layout)
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 from movielens_fractal import api
 from movielens_fractal.batches import sequences
-from movielens_fractal.batches.batches import Batches
+from movielens_fractal.batches.batches import Batches, taken_apart
 from movielens_fractal.errors import Error
 
 if TYPE_CHECKING:
@@ -75,4 +75,4 @@ def as_dataset(batches: Batches) -> "tf.data.Dataset":
         raise Error(f"as_dataset takes what train_batches or eval_batches returns, got {batches!r}")
     from movielens_fractal.streams import callbacks
 
-    return callbacks.dataset(batches)
+    return callbacks.dataset(*taken_apart(batches))

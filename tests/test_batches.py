@@ -53,8 +53,11 @@ if __name__ == "__main__":
     second.set_state(first.get_state())
     np.testing.assert_equal(next(second), batches[1])
     os.rename(sys.argv[1] + ".gone", sys.argv[1])
+    other = opened(seed=1)[0]
+    unchecked = [iter(grain.MapDataset.source(x).to_iter_dataset()) for x in (batches, other)]
+    unchecked[1].set_state(unchecked[0].get_state())  # as the docs warn
     try:
-        loader(opened(seed=1)[0]).set_state(first.get_state())
+        loader(other).set_state(first.get_state())
     except ValueError:
         print("another seed is refused")
 """
@@ -69,6 +72,14 @@ if __name__ == "__main__":
         found = [({k: v.numpy() for k, v in x.items()}, y.numpy(), w.numpy()) for x, y, w in loader]
         np.testing.assert_equal(found, expected)
         print(len(found))
+    if sys.argv[2] == "fork":
+        np.testing.assert_equal([y.numpy() for _, y, _ in loader], [y for _, y, _ in expected])
+
+        # A second division among hosts, on top of shard=, leaves each with half of its steps.
+        def sampler(source):
+            return torch.utils.data.DistributedSampler(source, num_replicas=2, rank=0)
+
+        assert len(sampler(batches)) == -(-len(batches) // 2)
 """
 
 
@@ -134,7 +145,12 @@ def test_no_end(tiny):
         (lambda x: mf.ncf.train_batches(x, 8, shard=(0, 3)), "multiple of the 3 hosts, got 8"),
         (lambda x: mf.ncf.train_batches(x, 0), "batch_size must be at least 1"),
         (lambda x: mf.ncf.train_batches(x, 8, negatives="populr"), "Did you mean 'popular'"),
-        (lambda x: mf.ncf.eval_batches(x, 2**20), "num_negatives must be at most"),
+        (
+            lambda x: mf.ncf.eval_batches(x, 2**20),
+            r"users_per_batch x \(1 \+ num_negatives\) must be at most .* got 1,048,576 x 1,000 =",
+        ),
+        (lambda x: mf.ncf.train_batches(x, 1, epochs=2**40), "epochs x steps in an epoch must be"),
+        (lambda x: mf.sequences.train_batches("demo_sequences", 2**20), "batch_size x length must"),
         (lambda x: mf.sequences.train_batches(x, 8), "with_timestamps=True"),
         (lambda x: mf.sequences.eval_batches("demo_sequences", 8, 0), "length must be at least 1"),
         (lambda x: mf.sequences.as_dataset(x), "what train_batches or eval_batches returns"),

@@ -3,6 +3,7 @@
 import json
 import os
 import pathlib
+import pickle
 
 import numpy as np
 import pytest
@@ -94,12 +95,43 @@ def test_slices_and_shuffled_files(tiny, builder):
     assert records(builder.as_dataset("train", read_config=seeded)) == expected
 
 
-@pytest.mark.parametrize("file_format", ["array_record", "parquet"])
-def test_random_access_formats(tiny, tmp_path, file_format):
-    builder = built(tiny, tmp_path, file_format, num_shards=3)
+@pytest.mark.parametrize("file_format", ["tfrecord", "array_record", "parquet"])
+def test_any_build_is_a_data_source_and_a_data_set(tiny, tmp_path, file_format):
+    builder, expected = built(tiny, tmp_path, file_format, num_shards=3), expected_records(tiny)
     source = builder.as_data_source("train")
-    assert records(source[k] for k in range(len(source))) == expected_records(tiny)
+    assert records(source[k] for k in range(len(source))) == expected
     assert support.command("verify", builder.data_dir) == 0
+    stored = tfds.builder_from_directory(builder.data_dir)
+    for opened in (builder, stored):
+        assert records(opened.as_data_source("train[10:50]")) == expected[10:50]
+        assert records(opened.as_dataset("train[10:50]")) == expected[10:50]
+    parts = builder.as_data_source(tfds.even_splits("train", 4))
+    assert [x for part in parts for x in records(pickle.loads(pickle.dumps(part)))] == expected
+    assert records(builder.as_data_source()["test"]) == expected_records(tiny, "test")
+
+
+@pytest.mark.parametrize("calls", [("load", "data_source"), ("data_source", "load")], ids=str)
+def test_load_and_data_source_share_a_build(tmp_path, monkeypatch, calls):
+    support.use_data_dir(monkeypatch, tmp_path)
+    for options in ({}, {"seed": 1}):
+        expected = expected_records(mf.expand("demo", **options), "test")[-9:]
+        for call in calls:
+            found = getattr(tfds, call)(
+                "movielens_fractal/demo", split="test[-9:]", builder_kwargs=options or None
+            )
+            assert records(found) == expected
+    assert len(list(tmp_path.glob("movielens_fractal/*/1.0.0"))) == 2
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda x: x[:-5] + b"?" + x[-4:], lambda x: x[:-1], lambda x: b""]
+)
+def test_a_data_source_refuses_a_damaged_record(tiny, tmp_path, damage):
+    builder = built(tiny, tmp_path, num_shards=1)
+    (path,) = builder.data_path.glob("*-train.*")
+    path.write_bytes(damage(path.read_bytes()))
+    with pytest.raises(mf.Error, match="is damaged"):
+        builder.as_data_source("train")[-1]
 
 
 def test_a_build_in_another_format_is_not_passed_off(builder):

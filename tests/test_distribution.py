@@ -2,10 +2,11 @@
 
 import subprocess
 
-import numpy as np
+import pytest
 import tensorflow as tf
 
 import movielens_fractal as mf
+from movielens_fractal.streams.graph.compile_mode import CompileMode
 from tests import support
 
 SERVICE = """
@@ -13,10 +14,11 @@ import sys
 sys.modules["movielens_fractal"] = None
 import tensorflow as tf
 service = tf.data.experimental.service
-dispatcher = service.DispatchServer()
-worker = service.WorkerServer(service.WorkerConfig(dispatcher.target.partition("://")[2]))
-print(dispatcher.target, flush=True)
-dispatcher.join()
+one, two = service.DispatchServer(), service.DispatchServer()
+addresses = (x.target.partition("://")[2] for x in (one, two, two))
+workers = [service.WorkerServer(service.WorkerConfig(x)) for x in addresses]
+print(one.target, two.target, flush=True)
+one.join()
 """
 
 MIRRORED = """
@@ -27,30 +29,49 @@ cpu = tf.config.list_physical_devices("CPU")[0]
 tf.config.set_logical_device_configuration(cpu, [tf.config.LogicalDeviceConfiguration()] * 4)
 strategy = tf.distribute.MirroredStrategy(tf.config.list_logical_devices("CPU"))
 data = mf.expand("demo")
-batches = strategy.distribute_datasets_from_function(
-    lambda context: mf.ncf.train_dataset(data, 2**18, input_context=context)
-)
 step = tf.function(lambda ids, label, weight: ids["item_id"] * tf.cast(weight, tf.int32))
-found = [strategy.gather(strategy.run(step, batch), axis=0) for batch in batches]
-np.testing.assert_array_equal(found, [step(*x) for x in mf.ncf.train_dataset(data, 2**18)])
+for local in (False, True):
+    batches = strategy.distribute_datasets_from_function(
+        lambda context: mf.ncf.train_dataset(data, 2**18, input_context=context, local=local)
+    )
+    found = [strategy.gather(strategy.run(step, batch), axis=0) for batch in batches]
+    np.testing.assert_array_equal(found, [step(*x) for x in mf.ncf.train_batches(data, 2**18)])
 print(strategy.num_replicas_in_sync, len(found) == -(-5 * data.num_interactions() // 2**18))
 """
 
 
-def test_a_data_service_that_does_not_have_the_package(tiny):
+@pytest.fixture(scope="module")
+def services():
+    """Returns the addresses of a service with one worker, and of one with two."""
+    with support.started("-c", SERVICE, stdout=subprocess.PIPE) as process:
+        yield process.stdout.readline().split()
+
+
+def test_a_data_service_that_does_not_have_the_package(tiny, services, monkeypatch):
+    monkeypatch.setattr(CompileMode, "of", lambda _: CompileMode(True, 4 * 512))  # several calls
     datasets = [
         mf.ncf.train_dataset(tiny, 512, epochs=2, start_step=3),
         mf.ncf.eval_dataset(tiny, 32, 20),
         tiny.as_pairs("train", 512, shuffle_seed=1),
     ]
-    with support.started("-c", SERVICE, stdout=subprocess.PIPE) as service:
-        remote = tf.data.experimental.service.distribute(
-            "parallel_epochs", service.stdout.readline().strip()
-        )
-        for dataset in datasets:
-            here, there = (list(x.as_numpy_iterator()) for x in (dataset, dataset.apply(remote)))
-            assert len(here) > 1
-            np.testing.assert_equal(there, here)
+    assert datasets[0].cardinality() % 4  # so the last call is short
+    whole = tf.data.experimental.service.distribute("parallel_epochs", services[0])
+    shared = tf.data.experimental.service.distribute("distributed_epoch", services[1])
+
+    def contents(dataset):
+        return [b"".join(map(bytes, tf.nest.flatten(x))) for x in dataset.as_numpy_iterator()]
+
+    for dataset in datasets:
+        here = contents(dataset)
+        assert len(here) > 1
+        assert contents(dataset.apply(whole)) == here
+        assert sorted(contents(dataset.apply(shared))) == sorted(here)
+
+
+def test_a_data_service_says_why_it_cannot_run_a_local_stream(tiny, services):
+    remote = tf.data.experimental.service.distribute("parallel_epochs", services[0])
+    with pytest.raises(tf.errors.OpError, match="runs_only_in_the_process_that_made_it"):
+        next(iter(mf.ncf.train_dataset(tiny, 512, local=True).apply(remote)))
 
 
 def test_mirrored_replicas_get_the_global_batch():

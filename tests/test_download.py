@@ -112,3 +112,8 @@ def test_the_manual_folder_comes_first_and_is_checked(server, tmp_path):
     by_hand.write_bytes(server.content)
     assert mf.expand("4x16_small", data_dir=tmp_path).num_users == 4 * 610
     assert not server.requests
+
+
+def test_only_the_releases_that_allow_it_may_be_passed_on():
+    allowed = {name for name in releases.RELEASES if "Do not pass" not in releases.terms(name)}
+    assert allowed == {"ml-latest-small", "ml-32m"}

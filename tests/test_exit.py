@@ -9,9 +9,11 @@ from tests import support
 
 # The callbacks are slowed, so that some are sure to be under way at the end.
 PROGRAM = """
-import os, signal, time, tensorflow as tf, movielens_fractal as mf
+import atexit, gc, os, signal, time, tensorflow as tf, movielens_fractal as mf
 from movielens_fractal.expansion import split
 
+theirs = iter(tf.data.Dataset.range(3))
+atexit.register(lambda: print(*map(int, theirs)))  # this runs after what we register
 signal.signal(signal.SIGINT, signal.default_int_handler)
 split._CHUNK, rows = 1000, split.Split.rows
 split.Split.rows = lambda *arguments: time.sleep(0.2) or rows(*arguments)
@@ -19,6 +21,8 @@ data = mf.expand("demo")
 users = data.as_dataset().map(lambda record: record["user_id"]).batch(4).prefetch(1000)
 strategy = tf.distribute.MirroredStrategy(["CPU"])
 pipelines = [data.as_dataset(), users, strategy.experimental_distribute_dataset(users)]
+local = mf.ncf.train_dataset(data, 4096, epochs=None, local=True)
+pipelines += [tf.data.Dataset.range(1).flat_map(lambda _: local).prefetch(10**4)]
 held = [iter(pipeline) for pipeline in pipelines]
 print(len([next(iterator) for iterator in held]), flush=True)
 """
@@ -38,13 +42,15 @@ next(iter(data.as_dataset()))
 
 @pytest.mark.parametrize(
     ("ending", "status"),
-    [("", 0), ("raise KeyError", 1), (CTRL_C, -signal.SIGINT)],
-    ids=["normally", "on an exception", "on Ctrl-C"],
+    [("gc.freeze()", 0), ("raise KeyError", 1), (CTRL_C, -signal.SIGINT)],
+    ids=["normally, with frozen objects", "on an exception", "on Ctrl-C"],
 )
-def test_a_program_that_holds_iterators_ends(ending, status):
+def test_a_program_that_holds_iterators_ends_and_its_own_go_on(ending, status):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     with support.started("-c", PROGRAM + ending, **pipes) as process:
-        assert process.stdout.readline() == "3\n"
-        message = process.communicate(timeout=120)[1]
+        assert process.stdout.readline() == "4\n"
+        printed, message = process.communicate(timeout=120)
     assert process.returncode == status, message
     assert "Exception ignored" not in message
+    assert "Python is exiting" not in message
+    assert printed == "0 1 2\n"

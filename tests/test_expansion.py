@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import movielens_fractal as mf
 from movielens_fractal.expansion.method import algorithm3_reduction
-from movielens_fractal.foundations import parallel, randomness
+from movielens_fractal.foundations import randomness
 from tests import reference, support
 from tests.support import SPLITS
 
@@ -102,7 +102,7 @@ def test_a_test_entry_has_no_effect_on_train(shuffle):
 @pytest.mark.parametrize(("threads", "chunk"), [(1, 1), (5, 300)])
 def test_output_does_not_depend_on_threads_or_chunks(tiny, monkeypatch, threads, chunk):
     expected = support.lists(tiny)
-    monkeypatch.setattr(parallel, "cores", lambda: threads)
+    monkeypatch.setenv("MOVIELENS_FRACTAL_THREADS", str(threads))
     monkeypatch.setattr("movielens_fractal.expansion.split._CHUNK", chunk)
     assert support.lists(tiny) == expected
     middle = tiny.users(40, 100)
@@ -291,6 +291,9 @@ def test_a_wrong_recipe_is_refused(tiny, change, message):
         (lambda data: data.interactions([-1]), "indices must be at least 0"),
         (lambda data: data.interactions([0.5]), "must be integers"),
         (lambda data: data.contains([0, 1], [0, 1, 2]), "shape"),
+        (lambda data: data.origins([0, 1], [[0, 1], [2, 3]]), r"Pass user_ids\[:, None\]"),
+        (lambda data: data.origins([0, 1], [[0, 1]] * 3), r"Pass user_ids\[:, None\]"),
+        (lambda data: data.contains([0, 1], [[0, 1], [2, 3]]), r"Pass user_ids\[:, None\]"),
         (lambda data: data.contains(0, data.num_items), "item_ids must be at most"),
         (lambda data: data.num_interactions("trian"), "Did you mean 'train'"),
     ],

@@ -2,6 +2,7 @@
 
 import ast
 import csv
+import shutil
 
 import numpy as np
 import pandas as pd
@@ -147,6 +148,15 @@ def test_verify(tiny, tmp_path, capsys, name, file):
     (tmp_path / file).write_bytes(content)
     assert command("verify", tmp_path) == 1
     assert str(tmp_path / file) in capsys.readouterr().out
+
+
+def test_verify_notices_a_part_that_a_reader_would_take_too(tiny, tmp_path, capsys):
+    assert exported(tiny, "parquet", tmp_path) == 0
+    (tmp_path / "train/_SUCCESS").touch()
+    assert command("verify", tmp_path) == 0
+    shutil.copy(tmp_path / "test/part-00000.parquet", tmp_path / "train/part-00001.parquet")
+    assert command("verify", tmp_path) == 1
+    assert "train/part-00001.parquet is no part of it" in capsys.readouterr().out
 
 
 def test_nothing_is_overwritten_unasked(tiny, tmp_path, capsys):

@@ -1,7 +1,6 @@
 """Imports point one way, and the heavy ones wait until they are needed."""
 
 import ast
-import os
 import pathlib
 
 import pytest
@@ -62,25 +61,6 @@ def test_heavy_imports_wait(script, absent):
     loaded = support.run("-c", f"{script}\nimport sys; print(*sys.modules)").stdout.split()
     assert "movielens_fractal" in loaded
     assert not set(absent.split()) & set(loaded)
-
-
-def test_compiled_code_is_cached_outside_the_package(tmp_path):
-    """There it would outlive an uninstall, as a namespace package that hides the next install."""
-    script = "from movielens_fractal.foundations.randomness import hashes, _hash_all as f\n"
-    script += "import numpy; hashes(1, numpy.arange(2)); print(len(f.stats.cache_hits))"
-    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
-    assert [support.run("-c", script, env=environment).stdout for _ in range(2)] == ["0\n", "1\n"]
-    assert list(tmp_path.glob("movielens_fractal/*/*/*.nbi"))
-
-
-def test_with_no_writable_folder_all_is_done_in_memory(tmp_path):
-    (tmp_path / "file").touch()  # not even root can make a folder in a file
-    folders = dict.fromkeys(("XDG_CACHE_HOME", "HOME", "TFDS_DATA_DIR"), str(tmp_path / "file/x"))
-    script = "import movielens_fractal as mf; print(mf.expand('demo').users(0, 1).nnz)"
-    before = set(PACKAGE.rglob("*.nb?"))
-    result = support.run("-c", script, env=os.environ | folders | {"NUMBA_CACHE_DIR": ""})
-    assert int(result.stdout) == mf.expand("demo").users(0, 1).nnz
-    assert set(PACKAGE.rglob("*.nb?")) == before
 
 
 def test_the_public_names():

@@ -1,4 +1,4 @@
-"""The contract of NCF's rows and metrics, which NumPy and both forms of tf.data must meet."""
+"""The contract of NCF's rows and metrics, which NumPy and each mode of tf.data must meet."""
 
 import collections
 import functools
@@ -18,10 +18,10 @@ from tests import support
 from tests.support import SPLITS, joined
 
 
-def graph(xla):
+def graph(**mode):
     def stream(make, *arguments, shard=(0, 1), **options):
         context = tf.distribute.InputContext(shard[1], shard[0], shard[1])
-        return make(*arguments, input_context=context, xla=xla, **options)
+        return make(*arguments, input_context=context, **mode, **options)
 
     return types.SimpleNamespace(
         train=functools.partial(stream, mf.ncf.train_dataset),
@@ -30,7 +30,12 @@ def graph(xla):
 
 
 NUMPY = types.SimpleNamespace(train=mf.ncf.train_batches, eval=mf.ncf.eval_batches)
-BACK_ENDS = {"numpy": NUMPY, "xla": graph(True), "plain": graph(False)}
+BACK_ENDS = {
+    "numpy": NUMPY,
+    "xla": graph(xla=True),
+    "plain": graph(xla=False),
+    "local": graph(local=True),
+}
 
 
 @pytest.fixture(params=["numpy", "plain"])
@@ -40,7 +45,7 @@ def back_end(request):
 
 def check_same(kind, *arguments, forms=("xla", "plain"), steps=None, **options):
     expected = list(getattr(NUMPY, kind)(*arguments, **options)[:steps])
-    for form in forms:
+    for form in (*forms, "local"):
         dataset = getattr(BACK_ENDS[form], kind)(*arguments, **options).take(steps or -1)
         found = list(dataset.as_numpy_iterator())
         assert len(found) == len(expected)

@@ -15,7 +15,7 @@ import tensorflow as tf
 import tensorflow_datasets as tfds
 
 import movielens_fractal as mf
-from movielens_fractal.foundations import compiler, intrinsics, tfds_internals
+from movielens_fractal.foundations import compiler, intrinsics, kernel_cache, tfds_internals
 from movielens_fractal.streams.graph import slow_kernels
 
 PACKAGE = pathlib.Path(mf.__file__).parent
@@ -75,6 +75,13 @@ def test_numba_takes_our_options():
     assert "@cfunc." not in compiled(lambda x: x + 1, 1), "Numba ignores no_cfunc_wrapper"
     with pytest.raises(Exception, match="NRT"):  # or Numba ignores _nrt
         compiled(lambda x: np.zeros(x), 1)
+
+
+def test_numba_stores_and_loads_through_our_cache(tmp_path, monkeypatch):
+    monkeypatch.setattr(kernel_cache, "_folder", lambda: tmp_path)
+    first, second = (compiler.kernel(lambda x: x + 1) for _ in range(2))
+    assert (first(1), second(1)) == (2, 2)
+    assert second.stats.cache_hits, "Numba has moved what foundations/kernel_cache.py uses"
 
 
 def test_numba_gives_an_intrinsic_the_memory_of_an_array():

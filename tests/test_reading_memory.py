@@ -23,10 +23,10 @@ CAPPED = f"""
 import os, sys, threading, time, psutil, pyarrow.dataset
 import movielens_fractal as mf
 from etils import epath
-from movielens_fractal.foundations import parallel
 from movielens_fractal.reading import events, limits, read
 
-limits.MAX_ROWS, limits.MAX_BYTES, parallel.cores = 1_000_000, int(sys.argv[1]), lambda: 2
+os.environ["MOVIELENS_FRACTAL_THREADS"] = "2"
+limits.MAX_ROWS, limits.MAX_BYTES = 1_000_000, int(sys.argv[1])
 process = psutil.Process()
 most = process.memory_info().rss + {CAP}
 

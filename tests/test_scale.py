@@ -87,5 +87,5 @@ def test_past_the_limit(giant, monkeypatch):
     monkeypatch.setattr("movielens_fractal.expansion.plan.MAX_INTERACTIONS", 2**32)
     with pytest.raises(mf.Error, match="at most 4,294,967,296 interactions"):
         mf.expand(giant.config)
-    with pytest.raises(mf.Error, match="num_negatives must be at most"):
+    with pytest.raises(mf.Error, match=r"interactions x \(1 \+ num_negatives\) must be at most"):
         mf.ncf.train_dataset(giant, 8, num_negatives=10**5)

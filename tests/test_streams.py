@@ -17,7 +17,12 @@ from tests.support import SPLITS, joined
 
 @functools.cache
 def two_epochs(data):
-    return joined(mf.ncf.train_dataset(data, 96, seed=3, epochs=2))
+    return joined(mf.ncf.train_batches(data, 96, seed=3, epochs=2))
+
+
+@pytest.fixture(params=[{"xla": False}, {"local": True}], ids=["graph", "local"])
+def mode(request):
+    return request.param
 
 
 def host(number, hosts, replicas):
@@ -36,8 +41,8 @@ def test_as_dataset_lists_every_user(tiny, timed, split):
         assert support.records(dataset) == support.expected_records(data, split)
 
 
-def test_as_pairs_carries_timestamps(timed):
-    (batch,) = timed.as_pairs("train", 4096, 1).as_numpy_iterator()
+def test_as_pairs_carries_timestamps(timed, mode):
+    (batch,) = timed.as_pairs("train", 4096, 1, **mode).as_numpy_iterator()
     real = (batch[x][batch["weight"] > 0].tolist() for x in ("user_id", "item_id", "timestamp"))
     assert set(zip(*real, strict=True)) == {
         (x["user_id"], *event)
@@ -53,6 +58,9 @@ def test_as_pairs_agrees_with_the_kernels(each_mode, split, seed):
     assert dataset.cardinality() == -(-size // 100)
     assert all(spec.shape == [100] for spec in dataset.element_spec.values())
     batches = list(dataset.as_numpy_iterator())
+    local = data.as_pairs(split, 100, seed, local=True)
+    assert (local.element_spec, local.cardinality()) == (dataset.element_spec, len(batches))
+    np.testing.assert_equal(list(local.as_numpy_iterator()), batches)
     pairs = {name: np.concatenate([batch[name] for batch in batches]) for name in batches[0]}
     np.testing.assert_array_equal(pairs["weight"], np.arange(len(batches) * 100) < size)
     found = list(zip(pairs["user_id"][:size], pairs["item_id"][:size], strict=True))
@@ -63,20 +71,20 @@ def test_as_pairs_agrees_with_the_kernels(each_mode, split, seed):
     np.testing.assert_array_equal(pairs["rating"][:size], ratings[tuple(np.transpose(found))])
 
 
-@pytest.mark.parametrize("xla", [None, False])
-def test_pinned_digests_of_the_streams(tiny, xla):
+@pytest.mark.parametrize("mode", [{}, {"xla": False}, {"local": True}], ids=str)
+def test_pinned_digests_of_the_streams(tiny, mode):
     """A checkpoint holds only a step count, so a seed's rows must never change."""
-    train = joined(mf.ncf.train_dataset(tiny, 96, seed=3, epochs=2, xla=xla))
-    pairs = next(tiny.as_pairs("train", 512, 1, xla=xla).as_numpy_iterator())["item_id"]
-    ids = [*train[:2], joined(mf.ncf.eval_dataset(tiny, 16, 20, xla=xla))[1], pairs]
+    train = joined(mf.ncf.train_dataset(tiny, 96, seed=3, epochs=2, **mode))
+    pairs = next(tiny.as_pairs("train", 512, 1, **mode).as_numpy_iterator())["item_id"]
+    ids = [*train[:2], joined(mf.ncf.eval_dataset(tiny, 16, 20, **mode))[1], pairs]
     found = [zlib.crc32(x.astype("<i8").tobytes()) for x in ids]
     assert found == [2205392000, 2365496534, 3282091898, 2438727235]
 
 
 @pytest.mark.parametrize("epochs", [2, None])
-def test_a_symbolic_checkpoint_resumes_the_stream(tiny, tmp_path, epochs):
-    dataset = mf.ncf.train_dataset(tiny, 96, epochs=epochs).with_options(support.symbolic())
-    support.check_resumes(dataset, tmp_path)
+def test_a_symbolic_checkpoint_resumes_the_stream(tiny, tmp_path, epochs, mode):
+    dataset = mf.ncf.train_dataset(tiny, 96, epochs=epochs, **mode)
+    support.check_resumes(dataset.with_options(support.symbolic()), tmp_path)
 
 
 @given(st.integers(1, 2**22), st.integers(1, 2**22))
@@ -96,20 +104,20 @@ def test_a_lookup_without_xla_is_indexing(dtype, size, rows):
     np.testing.assert_array_equal(found.numpy(), values[indices], strict=True)
 
 
-def test_start_step_resumes(tiny):
+def test_start_step_resumes(tiny, mode):
     whole, steps = two_epochs(tiny), -(-5 * tiny.num_interactions() // 96)
-    resumed = mf.ncf.train_dataset(tiny, 96, seed=3, epochs=2, start_step=steps - 3)
+    resumed = mf.ncf.train_dataset(tiny, 96, seed=3, epochs=2, start_step=steps - 3, **mode)
     assert resumed.cardinality() == steps + 3
     np.testing.assert_array_equal(joined(resumed), [x[96 * (steps - 3) :] for x in whole])
-    endless = mf.ncf.train_dataset(tiny, 96, seed=3, epochs=None, start_step=steps)
+    endless = mf.ncf.train_dataset(tiny, 96, seed=3, epochs=None, start_step=steps, **mode)
     assert endless.cardinality() == tf.data.INFINITE_CARDINALITY
     beyond = joined(endless.take(steps + 1))
     np.testing.assert_array_equal([x[:-96] for x in beyond], [x[96 * steps :] for x in whole])
 
 
-def test_hosts_share_each_global_batch(tiny):
+def test_hosts_share_each_global_batch(tiny, mode):
     shares = [
-        mf.ncf.train_dataset(tiny, 96, seed=3, epochs=2, input_context=host(number, 2, 4))
+        mf.ncf.train_dataset(tiny, 96, seed=3, epochs=2, input_context=host(number, 2, 4), **mode)
         for number in range(2)
     ]
     assert shares[0].element_spec[1].shape == [24]
@@ -118,18 +126,26 @@ def test_hosts_share_each_global_batch(tiny):
         np.testing.assert_array_equal(np.hstack([x.reshape(-1, 48) for x in parts]).ravel(), whole)
 
 
-def test_evaluation_is_the_same_on_several_hosts_and_changes_with_the_seed(tiny):
-    whole = joined(mf.ncf.eval_dataset(tiny, 16, 20))
-    parts = [joined(mf.ncf.eval_dataset(tiny, 16, 20, 0, host(n, 2, 2))) for n in range(2)]
+def test_a_host_resumes_with_its_own_replicas_rows(tiny):
+    options = {"seed": 3, "epochs": 2, "start_step": 5, "input_context": host(1, 2, 4)}
+    found = joined(mf.ncf.train_dataset(tiny, 96, **options, local=True))
+    np.testing.assert_array_equal(
+        found, [x.reshape(-1, 96)[5:, 48:].ravel() for x in two_epochs(tiny)]
+    )
+
+
+def test_evaluation_is_the_same_on_several_hosts_and_changes_with_the_seed(tiny, mode):
+    whole = joined(mf.ncf.eval_batches(tiny, 16, 20))
+    parts = [joined(mf.ncf.eval_dataset(tiny, 16, 20, 0, host(n, 2, 2), **mode)) for n in range(2)]
     for column, *halves in zip(whole, *parts, strict=True):
         stacked = np.hstack([x.reshape(-1, 8, 21) for x in halves]).reshape(column.shape)
         np.testing.assert_array_equal(stacked[whole[3] == 1], column[whole[3] == 1])
-    reseeded = joined(mf.ncf.eval_dataset(tiny, 16, 20, seed=1))
+    reseeded = joined(mf.ncf.eval_dataset(tiny, 16, 20, seed=1, **mode))
     assert (reseeded[1][:, -1] != whole[1][:, -1]).any()
 
 
-def test_model_garden_layout(tiny):
-    batch = next(iter(mf.ncf.train_dataset(tiny, 96, seed=3, layout="model_garden")))
+def test_model_garden_layout(tiny, mode):
+    batch = next(iter(mf.ncf.train_dataset(tiny, 96, seed=3, layout="model_garden", **mode)))
     types = {"user_id": tf.int32, "item_id": tf.int32, "duplicate_mask": tf.int32}
     types |= {"train_labels": tf.bool, "valid_point_mask": tf.bool}
     assert {name: (x.dtype, x.shape) for name, x in batch.items()} == {
@@ -137,7 +153,7 @@ def test_model_garden_layout(tiny):
     }
     np.testing.assert_array_equal(batch["train_labels"][:, 0], two_epochs(tiny)[2][:96] == 1)
 
-    (batch,) = mf.ncf.eval_dataset(tiny, 128, 50, layout="model_garden").as_numpy_iterator()
+    (batch,) = mf.ncf.eval_dataset(tiny, 128, 50, layout="model_garden", **mode).as_numpy_iterator()
     assert batch["duplicate_mask"].dtype == bool
     rows = (
         batch[name].reshape(128, 51) for name in ("item_id", "duplicate_mask", "valid_point_mask")
@@ -188,6 +204,8 @@ def test_only_a_graph_without_xla_avoids_the_slow_kernels(tiny, xla):
         (lambda data: mf.ncf.train_dataset(data, 8, layout="garden"), "layout must be one of"),
         (lambda data: mf.ncf.eval_dataset(data, 0), "users_per_batch must be at least 1"),
         (lambda data: mf.ncf.eval_dataset(data, 8, 0), "num_negatives must be at least 1"),
+        (lambda data: mf.ncf.train_dataset(data, 8, xla=False, local=True), "leave xla= out"),
+        (lambda data: data.as_pairs(local=1), "local must be True or False"),
         (lambda data: data.as_pairs(shuffle_seed=-1), "shuffle_seed must be at least 0"),
     ],
 )

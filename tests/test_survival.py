@@ -1,6 +1,7 @@
 """Builds, exports and caches that are killed, interrupted, starved of disk or damaged."""
 
 import collections
+import json
 import pathlib
 import resource
 import shutil
@@ -209,7 +210,15 @@ def test_a_damaged_cache_is_noticed_and_rebuilt(tiny_csv, tmp_path, caplog, dama
         ),
         ("movielens_fractal-test.tfrecord-00000-of-00012", lambda x: x[:-1], "differs"),
         ("movielens_fractal-test.tfrecord-00001-of-00012", None, "is missing"),
-        ("dataset_info.json", lambda x: x.replace(b'"333"', b'"332"', 1), "does not list"),
+        (
+            "dataset_info.json",
+            lambda x: x.replace(b'"333"', b'"332"', 1),
+            "does not list the shards",
+        ),
+        ("metadata.json", lambda x: x.replace(b"12000", b"11000"), "differs"),
+        ("metadata.json", lambda x: x.replace(b'"seed": 0', b'"seed": 1'), "differs"),
+        ("features.json", lambda x: x.replace(b"int32", b"int64"), "does not describe"),
+        ("manifest.json", lambda x: json.dumps(json.loads(x) | {"files": {}}).encode(), "does not"),
     ],
 )
 def test_verify_names_the_file_that_differs(whole, tmp_path, capsys, name, damage, fault):
@@ -221,3 +230,12 @@ def test_verify_names_the_file_that_differs(whole, tmp_path, capsys, name, damag
     assert command("verify", "demo", "--data-dir", tmp_path) == 1
     (line,) = capsys.readouterr().out.splitlines()
     assert line.startswith(f"{path} {fault}")
+
+
+@pytest.mark.parametrize("name", ["metadata.json", "features.json", "dataset_info.json"])
+def test_a_build_repairs_an_emptied_description(whole, tmp_path, name):
+    shutil.copytree(whole, tmp_path, dirs_exist_ok=True)
+    (tmp_path / VERSION_FOLDER / name).write_bytes(b"")
+    assert command("verify", "demo", "--data-dir", tmp_path) == 1
+    assert command(*BUILD, "--overwrite", "--data-dir", tmp_path) == 0
+    assert files(tmp_path / VERSION_FOLDER) == files(whole / VERSION_FOLDER)

@@ -32,6 +32,10 @@ tf.config.experimental_connect_to_host(sys.argv[1].partition("://")[2])
 data = mf.expand("demo")
 with tf.device("/job:worker/task:0/device:CPU:0"):
     ids, label, _ = next(iter(mf.ncf.train_dataset(data, 512, epochs=None)))
+try:
+    mf.ncf.train_dataset(data, 512, local=True)
+except mf.Error as error:
+    print("remote workers" in str(error))
 print(label.device, np.array_equal(data.contains(ids["user_id"], ids["item_id"]), label))
 """
 
@@ -60,7 +64,7 @@ def test_pinned_digests_and_tfds_load(on_wheel):
         "tests/test_builder.py::test_one_line_load",
     ]
     printed = support.run("-m", "pytest", "-q", *chosen, env=on_wheel, cwd=ROOT).stdout
-    assert "3 passed" in printed
+    assert "4 passed" in printed
 
 
 def test_the_keras_example_learns(on_wheel):
@@ -83,5 +87,5 @@ def test_an_ordinary_client_of_a_data_service_on_the_wheel(tiny, workers):
 
 
 def test_a_graph_for_remote_workers_needs_no_setting(workers):
-    device, right = support.run("-c", REMOTE_CLIENT, workers[1]).stdout.split()
-    assert (device.split("/")[1], right) == ("job:worker", "True")
+    refused, device, right = support.run("-c", REMOTE_CLIENT, workers[1]).stdout.split()
+    assert (device.split("/")[1], right, refused) == ("job:worker", "True", "True")

@@ -17,6 +17,7 @@ from movielens_fractal.foundations.arrays import Int64s
 Batch = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
 
 _VALUES_PER_TASK = 1 << 18  # a few milliseconds of work, beside which Python's share is small
+_BYTES_PER_VALUE = 32  # of all a batch's arrays, and as much again while they are made
 
 
 class Maker(NamedTuple):
@@ -26,7 +27,26 @@ class Maker(NamedTuple):
     epochs: int | None
     width: int  # values in a row
     # From the epochs and first rows of some steps to their batches, stacked on a first axis.
-    compute: Callable[[Int64s, Int64s], Batch]
+    compute: Callable[[Int64s, Int64s], Any]
+
+    @property
+    def group(self) -> int:
+        """Steps that are computed in one call."""
+        return max(1, _VALUES_PER_TASK // (self.schedule.size * self.width))
+
+    @property
+    def task_bytes(self) -> int:
+        return max(parallel.TASK_BYTES, _BYTES_PER_VALUE * self.schedule.size * self.width)
+
+    def steps(self, start_step: int = 0) -> range:
+        """Returns a host's elements from a global step on. An endless range is very long."""
+        count = self.schedule.count(self.epochs, start_step)
+        first = int(start_step) * self.schedule.parts_per_host
+        return range(first, first + (sys.maxsize if count is None else count))
+
+    def stacked(self, steps: range) -> Any:
+        epochs, firsts = zip(*map(self.schedule.locate, steps), strict=True)
+        return self.compute(np.array(epochs), np.array(firsts))
 
 
 class StepError(Error, IndexError):
@@ -37,17 +57,22 @@ class Batches:
     """One host's batch of each step, as `(features, label, weight)` in new NumPy arrays.
 
     `batches[step]` computes one batch, on the calling thread, so this is a Grain source and a
-    PyTorch map-style data set. Iterating works ahead on all cores, and `batches[step:]` resumes.
+    PyTorch map-style data set. Iterating works ahead on all threads, and `batches[step:]` resumes.
     """
 
     def __init__(self, make: Callable[..., Maker], plan: planning.Plan, **arguments: Any) -> None:
         self._make, self._plan, self._arguments = make, plan, arguments
         self._maker = make(plan, **arguments)
-        count = self._maker.schedule.count(self._maker.epochs)
-        self._steps = range(sys.maxsize if count is None else count)
+        self._steps = self._maker.steps()
+        self._computed(range(1))  # loads the kernels and tables, so that forked workers have them
 
     def __len__(self) -> int:
         return len(self._steps)
+
+    @property
+    def steps_per_epoch(self) -> int:
+        """Steps in one whole epoch, whatever slice this is."""
+        return self._maker.schedule.steps
 
     @overload
     def __getitem__(self, step: int) -> Batch: ...
@@ -69,14 +94,13 @@ class Batches:
         return self._computed(self._steps[step:][:1])[0]
 
     def __iter__(self) -> Iterator[Batch]:
-        group = max(1, _VALUES_PER_TASK // (self._maker.schedule.size * self._maker.width))
-        tasks = (self._steps[slice(*span)] for span in parallel.spans(0, len(self), group))
-        for batches in parallel.ordered_map(self._computed, tasks):
+        spans = parallel.spans(0, len(self), self._maker.group)
+        tasks = (self._steps[slice(*span)] for span in spans)
+        for batches in parallel.ordered_map(self._computed, tasks, self._maker.task_bytes):
             yield from batches
 
     def _computed(self, steps: range) -> list[Batch]:
-        epochs, firsts = zip(*map(self._maker.schedule.locate, steps), strict=True)
-        features, labels, weights = self._maker.compute(np.array(epochs), np.array(firsts))
+        features, labels, weights = self._maker.stacked(steps)
         return [
             ({name: x[k] for name, x in features.items()}, labels[k], weights[k])
             for k in range(len(steps))
@@ -96,6 +120,10 @@ class Batches:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _reopened, (self._make, self._plan.portable(), self._arguments, self._steps)
+
+
+def taken_apart(batches: Batches) -> tuple[Maker, range]:
+    return batches._maker, batches._steps
 
 
 def _reopened(

@@ -14,7 +14,7 @@ from movielens_fractal.epochs.schedule import Shard, padding_ids
 from movielens_fractal.expansion.kernels import locate
 from movielens_fractal.expansion.method.algorithm2_shuffle import look_up, looked_up
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations.arrays import Float32s, Int32s, Int64s, Integer
+from movielens_fractal.foundations.arrays import Float32s, Int32s, Int64s, Integer, aligned
 from movielens_fractal.foundations.compiler import inline, inner, kernel
 from movielens_fractal.foundations.intrinsics import interleave
 from movielens_fractal.foundations.randomness import absorb, halves, low_bits, permute_halves
@@ -42,7 +42,7 @@ def ncf_training(
     num_negatives: int,
     seed: int,
     epochs: int | None,
-    shard: tuple[int, int],
+    shard: tuple[int, int] | Shard,
     negatives: str,
 ) -> Maker:
     train = plan.splits["train"]
@@ -52,8 +52,8 @@ def ncf_training(
 
     def compute(numbers: Int64s, firsts: Int64s) -> Batch:
         shape = len(firsts), schedule.size
-        users, items = np.empty(shape, train.dtype), np.empty(shape, train.dtype)
-        labels, weights = np.empty(shape, np.float32), np.empty(shape, np.float32)
+        users, items = aligned(shape, train.dtype), aligned(shape, train.dtype)
+        labels, weights = aligned(shape, np.float32), aligned(shape, np.float32)
         _training(
             sampler,
             Tile.new(),
@@ -167,7 +167,7 @@ def _locate(sampler: Sampler, tile: Tile, positives: _Positives, users: np.ndarr
 
 
 def ncf_evaluation(
-    plan: Plan, users_per_batch: int, num_negatives: int, seed: int, shard: tuple[int, int]
+    plan: Plan, users_per_batch: int, num_negatives: int, seed: int, shard: tuple[int, int] | Shard
 ) -> Maker:
     train, test = plan.splits["train"], plan.splits["test"]
     epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, Shard.of(shard))
@@ -175,8 +175,9 @@ def ncf_evaluation(
 
     def compute(_: Int64s, firsts: Int64s) -> Batch:
         shape = len(firsts), schedule.size, width
-        users, items = np.empty(shape, train.dtype), np.empty(shape, train.dtype)
-        labels, weights = np.zeros(shape, np.float32), np.zeros(shape, np.float32)
+        users, items = aligned(shape, train.dtype), aligned(shape, train.dtype)
+        labels, weights = aligned(shape, np.float32), aligned(shape, np.float32)
+        labels[:] = weights[:] = 0
         for k, first in enumerate(firsts):
             owners, positives = _held_out(epoch, first // schedule.size)
             real = len(owners)

@@ -5,7 +5,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from movielens_fractal.batches.batches import Batch, Maker
-from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS, Schedule, Shard, padding_ids
+from movielens_fractal.epochs.schedule import Schedule, Shard, padding_ids
 from movielens_fractal.errors import check_int, check_seed
 from movielens_fractal.expansion import targets
 from movielens_fractal.expansion.plan import Plan
@@ -23,7 +23,8 @@ class _Histories:
         train.check_timed("a batch of sequences")
         train.check_filled("train")
         batch_size = shard.checked("batch_size", batch_size)
-        self.length = check_int("length", length, 1, MAX_BATCH_ROWS // (batch_size // shard.parts))
+        self.length = check_int("length", length, 1)
+        shard.check_width("batch_size", batch_size, "length", self.length)
         self.train, self._bits = train, np.zeros((train.m, -(-train.height // 64)), "<u8")
 
         def mark(i: int) -> None:

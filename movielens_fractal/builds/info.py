@@ -1,19 +1,49 @@
 """What TFDS is told of a build: its folder's name, its features and its info."""
 
+import json
+import logging
 from typing import Any
 
 import numpy as np
 import tensorflow_datasets as tfds
+from etils import epath
 
 from movielens_fractal.builds import credits
 from movielens_fractal.config import Config
 from movielens_fractal.foundations import presets, storage, tfds_internals
+
+_log = logging.getLogger(__name__)
 
 
 class Metadata(tfds.core.MetadataDict):
     """Before there is a recipe, `config` lets `expand` take the builder's info."""
 
     config: Config
+
+
+class _Info(tfds.core.DatasetInfo):
+    def read_from_directory(self, dataset_info_dir: storage.PathLike) -> None:
+        """TFDS reads as a builder is made, and so could not make one to repair a damaged build."""
+        if is_described(epath.Path(dataset_info_dir)):
+            super().read_from_directory(dataset_info_dir)
+        else:
+            _log.warning("%s is damaged, and is taken as not built", dataset_info_dir)
+
+
+def is_described(folder: epath.Path) -> bool:
+    """Tells whether TFDS's own files are whole. The first is the last to be moved in."""
+    keys = {
+        "dataset_info.json": "splits",
+        "metadata.json": "recipe",
+        "features.json": "featuresDict",
+    }
+    try:
+        return all(
+            (folder / name).exists() and key in json.loads((folder / name).read_bytes())
+            for name, key in keys.items()
+        )
+    except (ValueError, TypeError):
+        return False
 
 
 def folder_name(config: Config, data_dir: storage.PathLike | None) -> str:
@@ -44,7 +74,7 @@ def dataset_info(builder: Any, config: Config) -> tfds.core.DatasetInfo:
     if builder.is_prepared():
         metadata.load_metadata(builder.data_dir)
         record = tfds.features.FeatureConnector.from_config(builder.data_dir)
-    return tfds.core.DatasetInfo(
+    return _Info(
         builder=builder,
         description=credits.description(config),
         features=record,

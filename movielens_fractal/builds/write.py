@@ -116,18 +116,12 @@ def _describe(
     found = info.dataset_info(builder, config)
     tfds_internals.set_features(found, info.features(config, train.dtype))
     found.set_file_format(job.options["file_format"])
-    splits, stored = [], {}
+    splits = []
     for name in job.plan.splits:
         own = [receipt for file, receipt in receipts.items() if f"-{name}." in file]
         lengths, size = [shard.records for shard in own], sum(shard.bytes for shard in own)
         splits.append(tfds.core.SplitInfo(name, lengths, size))
-        stored[name] = sum(shard.interactions for shard in own)
     found.set_splits(tfds.core.SplitDict(splits))
-    found.metadata.update(
-        num_users=train.num_users,
-        num_items=train.num_items,
-        num_interactions=stored,
-        recipe=job.plan.recipe.to_json(),
-    )
+    found.metadata.update(tfds_shards.metadata(job, staging.tallies(receipts)))
     found.write_to_directory(folder)
     return ["features.json", "metadata.json", "LICENSE", publish.TFDS_INFO]

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS, Schedule, Shard
-from movielens_fractal.errors import Error, check_choice, check_int, check_seed
+from movielens_fractal.epochs.schedule import Schedule, Shard
+from movielens_fractal.errors import Error, check_choice, check_int, check_product, check_seed
 from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel, progress
 from movielens_fractal.foundations.arrays import Int64s
@@ -42,7 +42,8 @@ class Training(NamedTuple):
     ) -> "Training":
         check_choice("negatives", negatives, NEGATIVES)
         train.check_filled("train")
-        copies = 1 + check_int("num_negatives", num_negatives, 0, MAX_RANGE // train.size - 1)
+        copies = 1 + check_int("num_negatives", num_negatives, 0)
+        check_product(MAX_RANGE, {"train interactions": train.size, "(1 + num_negatives)": copies})
         schedule = Schedule(train.size * copies, shard.checked("batch_size", batch_size), shard)
         key = derive_key(check_seed("seed", seed), Purpose.ORDER)
         return cls(train, schedule, copies, key, negatives == "popular")
@@ -75,7 +76,8 @@ class Evaluation(NamedTuple):
     ) -> "Evaluation":
         users_per_batch = shard.checked("users_per_batch", users_per_batch)
         size = users_per_batch // shard.parts
-        width = 1 + check_int("num_negatives", num_negatives, 1, MAX_BATCH_ROWS // size - 1)
+        width = 1 + check_int("num_negatives", num_negatives, 1)
+        shard.check_width("users_per_batch", users_per_batch, "(1 + num_negatives)", width)
         seed = check_seed("seed", seed)
         test.check_filled("test")
         _check_negatives_exist(train, test)

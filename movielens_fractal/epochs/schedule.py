@@ -5,7 +5,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from movielens_fractal.errors import Error, check_int
+from movielens_fractal.errors import Error, check_int, check_product
 from movielens_fractal.foundations.arrays import Int64s
 
 MAX_BATCH_ROWS = 2**26
@@ -21,8 +21,10 @@ class Shard(NamedTuple):
     parts: int = 1
 
     @classmethod
-    def of(cls, shard: tuple[int, int]) -> "Shard":
+    def of(cls, shard: "tuple[int, int] | Shard") -> "Shard":
         """Returns the share of a host that takes its slice whole."""
+        if isinstance(shard, Shard):
+            return shard
         if not isinstance(shard, tuple | list) or len(shard) != 2:
             raise Error(f"shard must be (host, hosts), as in (0, 4), got {shard!r}")
         hosts = check_int("hosts in shard=(host, hosts)", shard[1], 1)
@@ -38,6 +40,10 @@ class Shard(NamedTuple):
                 f"got {batch_size}"
             )
         return batch_size
+
+    def check_width(self, name: str, batch_size: int, width_name: str, width: int) -> None:
+        """Raises if one part of a batch of rows this wide would be too large."""
+        check_product(MAX_BATCH_ROWS * self.parts, {name: batch_size, width_name: width})
 
 
 @dataclasses.dataclass(frozen=True)
@@ -67,9 +73,10 @@ class Schedule:
         if epochs is None:
             check_int("start_step", start_step, 0, 2**62)
             return None
-        last = check_int("epochs", epochs, 1, 2**40) * self.steps
-        steps = last - check_int("start_step", start_step, 0, last)
-        return check_int("steps", steps, 0, 2**50) * self.parts_per_host
+        epochs = check_int("epochs", epochs, 1, 2**40)
+        start_step = check_int("start_step", start_step, 0, epochs * self.steps)
+        check_product(2**50 + start_step, {"epochs": epochs, "steps in an epoch": self.steps})
+        return (epochs * self.steps - start_step) * self.parts_per_host
 
     def locate(self, elements: Number, start_step: int = 0) -> tuple[int, int]:
         """Returns the epoch and the first row of a host's elements."""

@@ -25,7 +25,7 @@ from movielens_fractal.expansion.method.algorithm2_shuffle import Axis
 from movielens_fractal.expansion.method.whole_histories import Windows
 from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.expansion.split import Split, in_row_order
-from movielens_fractal.foundations import cache, progress, randomness, storage
+from movielens_fractal.foundations import cache, parallel, progress, randomness, storage
 from movielens_fractal.foundations.arrays import Arrays, Float64s, Int64s
 from movielens_fractal.foundations.randomness import Purpose
 from movielens_fractal.source import prepare, reread
@@ -56,7 +56,7 @@ class Plan:
     def config(self) -> Config:
         return self.recipe.config
 
-    @functools.cached_property
+    @parallel.lazy
     def splits(self) -> dict[str, Split]:
         config, source = self.config, self.source
         key = functools.partial(randomness.derive_key, config.seed)

@@ -1,6 +1,5 @@
 """One split of an expansion, and the ways to ask about it."""
 
-import functools
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -89,11 +88,11 @@ class Split:
                 "keep='histories' for an order that a model can learn"
             )
 
-    @functools.cached_property
+    @parallel.lazy
     def index(self) -> Index:
         return Index.of(self.layout, self.live, self.offsets)
 
-    @functools.cached_property
+    @parallel.lazy
     def bloom_filter(self) -> BloomFilter:
         return BloomFilter.of(self.layout)
 
@@ -101,7 +100,7 @@ class Split:
         """Returns what each entry of the layout carries."""
         return in_row_order(self.carried[name], self.layout.indptr, self._shifts)
 
-    @functools.cached_property
+    @parallel.lazy
     def ratings(self) -> Float32s | None:
         return self.by_entry("rating") if "rating" in self.carried else None
 
@@ -207,14 +206,25 @@ class Split:
         found[waiting] = False
         return found
 
-    def interactions(self, numbers: Int64s) -> tuple[Int64s, Int64s]:
-        """Returns the users and items of interactions, which are numbered by block, then rank."""
-        blocks, entries, rows = np.empty((3, len(numbers)), np.int32)
+    def interactions(self, numbers: Int64s) -> tuple[Int64s, Int64s, Int32s]:
+        """Returns the users, items and entries of interactions, numbered by block and then rank."""
+        blocks, entries = np.empty((2, len(numbers)), np.int32)
         locate.locate(self.layout, self.index, numbers, blocks, entries)
-        locate.rows_of(self.layout, self.index, entries, blocks, rows, np.empty_like(numbers))
-        locate.columns_of(self.layout, entries, blocks)
-        i, j = np.divmod(blocks.astype(np.int64), self.n)
-        return i * self.height + looked_up(self.layout.rows.line, rows), j * self.width + entries
+        columns = entries.copy()
+        locate.columns_of(self.layout, columns, blocks)
+        return self.users_of(entries, blocks), self.items_of(columns, blocks), entries
+
+    def users_of(self, entries: Int32s, blocks: Int32s) -> Int64s:
+        """Returns the user who has an entry's row in a block."""
+        rows, words = np.empty_like(entries), np.empty(len(entries), np.int64)
+        locate.rows_of(self.layout, self.index, entries, blocks, rows, words)
+        return (blocks // self.n).astype(np.int64) * self.height + looked_up(
+            self.layout.rows.line, rows
+        )
+
+    def items_of(self, columns: np.ndarray, blocks: Int32s) -> Int64s:
+        """Returns the item that a column of a block is."""
+        return (blocks - blocks // self.n * self.n).astype(np.int64) * self.width + columns
 
     def cells(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s, Int32s]:
         """Returns the row and column of the layout that pairs stand for, and their block."""

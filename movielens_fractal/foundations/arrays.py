@@ -1,7 +1,9 @@
-"""The names of the array types, for annotations."""
+"""The names of the array types, for annotations, and arrays that others can adopt."""
+
+import math
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Bools = NDArray[np.bool_]
 Bytes = NDArray[np.uint8]
@@ -13,3 +15,13 @@ Float64s = NDArray[np.float64]
 
 Arrays = dict[str, np.ndarray]
 Integer = int | np.integer
+
+_ALIGNMENT = 64
+
+
+def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """`np.empty`, on the edge of a cache line. TensorFlow takes such an array with no copy."""
+    size = math.prod(shape) * np.dtype(dtype).itemsize
+    buffer = np.empty(size + _ALIGNMENT, np.uint8)
+    start = -buffer.__array_interface__["data"][0] % _ALIGNMENT
+    return buffer[start : start + size].view(dtype).reshape(shape)

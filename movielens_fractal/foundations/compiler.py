@@ -1,15 +1,14 @@
 """The decorators of compiled functions, which release the GIL and cache their machine code."""
 
-import functools
-import hashlib
 import os
-import pathlib
-import tempfile
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
 from numba import extending
+from numba.core.compiler_lock import global_compiler_lock
+
+from movielens_fractal.foundations import kernel_cache
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -42,32 +41,15 @@ def inline(function: Function) -> Function:
 
 
 def _cached(function: Function, options: dict[str, Any]) -> Function:
-    config: Any = numba.config
-    chosen = config.CACHE_DIR
-    folder = _cache_folder(chosen)
-    config.CACHE_DIR = folder  # Numba reads this as it decorates, and never again
-    try:
-        return cast(Function, numba.njit(cache=bool(folder), nogil=True, **options)(function))
-    finally:
-        config.CACHE_DIR = chosen
+    dispatcher: Any = numba.njit(nogil=True, **options)(function)
+    dispatcher._cache = kernel_cache.KernelCache(function)
+    return cast(Function, dispatcher)
 
 
-@functools.cache
-def _cache_folder(chosen: str) -> str | None:
-    """Returns a folder outside the package, or None if it cannot be written to.
-
-    Files inside the package would outlive `pip uninstall`, and hide a later editable install.
-    The folder is named after all the code that is compiled, as Numba does not notice a change to
-    what a cached function calls in another file.
-    """
-    package = pathlib.Path(__file__).parents[1]
-    sources = (path.read_bytes() for path in sorted(package.rglob("*.py")))
-    compiled = b"".join(text for text in sources if b"compiler import" in text or b"numba" in text)
-    root = chosen or os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = os.path.join(root, "movielens_fractal", hashlib.sha256(compiled).hexdigest()[:16])
-    try:
-        os.makedirs(folder, exist_ok=True)
-        with tempfile.TemporaryFile(dir=folder):
-            return folder
-    except OSError:
-        return None
+# A child that is forked in the middle of a compilation would wait for this lock for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )

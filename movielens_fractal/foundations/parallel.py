@@ -1,61 +1,103 @@
-"""Work spread over the cores. Threads are enough, because the kernels release the GIL."""
+"""Work spread over one pool of threads, which are enough because the kernels release the GIL."""
 
 import collections
 import concurrent.futures
+import contextlib
+import functools
 import itertools
 import os
-import sys
+import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import TypeVar
+from typing import Any, Generic, TypeVar
+
+from movielens_fractal.foundations import cores
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-
-def cores() -> int:
-    """Returns how many cores this process may use, which `taskset` can narrow."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+# Work ahead is bounded in bytes, or a host with 200 cores would spend gigabytes on it. That leaves
+# room for two dozen usual tasks, which is about where the GIL becomes the limit.
+READ_AHEAD_BYTES, TASK_BYTES = 384 << 20, 16 << 20
+_NAME, _PATIENCE_SECONDS = "movielens_fractal", 0.02
 
 
-def ordered_map(function: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
-    """Like `map`, on all cores, holding no more than two results for each.
+@functools.lru_cache(1)
+def _pool(threads: int, process: int) -> concurrent.futures.ThreadPoolExecutor:
+    """A forked process has none of its parent's threads, and so gets a pool of its own."""
+    return concurrent.futures.ThreadPoolExecutor(threads, _NAME)
 
-    A single task, such as a data loader's for one user, starts no thread.
+
+class Pending(Generic[Result]):
+    """A call that is offered to the pool.
+
+    Whoever wants its result makes the call themselves, if no thread has begun it. So tasks may wait
+    for tasks of their own, with no second pool and no deadlock. A thread from outside the pool
+    first waits a little, as it would be one more than the budget.
+    """
+
+    def __init__(self, call: Callable[[], Result]) -> None:
+        self._call, self._process = call, os.getpid()
+        self._future = _pool(cores.budget(), self._process).submit(call)
+
+    def withdraw(self) -> bool:
+        """Tells whether no thread of this process has made the call, or now ever will."""
+        return self._process != os.getpid() or self._future.cancel()
+
+    def result(self) -> Result:
+        if self._process == os.getpid() and not threading.current_thread().name.startswith(_NAME):
+            with contextlib.suppress(
+                concurrent.futures.TimeoutError, concurrent.futures.CancelledError
+            ):
+                self._future.exception(_PATIENCE_SECONDS)
+        return self._call() if self.withdraw() else self._future.result()
+
+
+def at_once(task_bytes: int = TASK_BYTES) -> int:
+    """Returns how many tasks of this size may run together."""
+    return max(1, min(cores.budget(), READ_AHEAD_BYTES // task_bytes))
+
+
+def ordered_map(
+    function: Callable[[Task], Result], tasks: Iterable[Task], task_bytes: int = TASK_BYTES
+) -> Iterator[Result]:
+    """Like `map`, on the pool. `task_bytes` is about what a task holds until it is consumed.
+
+    A single task, such as a data loader's for one user, needs no thread.
     """
     tasks = iter(tasks)
-    if len(head := list(itertools.islice(tasks, 2))) < 2:
-        yield from map(function, head)
+    head = list(itertools.islice(tasks, 2))
+    if len(head) < 2 or cores.budget() == 1:
+        yield from map(function, itertools.chain(head, tasks))
         return
-    workers, exiting = cores(), sys.is_finalizing  # a held iterator outlives the globals
-    pending: collections.deque[concurrent.futures.Future[Result]] = collections.deque()
-    pool = concurrent.futures.ThreadPoolExecutor(workers)
+    ahead = max(2, min(2 * cores.budget(), READ_AHEAD_BYTES // task_bytes))
+    pending: collections.deque[Pending[Result]] = collections.deque()
     try:
         for task in itertools.chain(head, tasks):
-            if len(pending) == 2 * workers:
+            if len(pending) == ahead:
                 yield pending.popleft().result()
-            pending.append(pool.submit(function, task))
+            pending.append(Pending(functools.partial(function, task)))
         while pending:
             yield pending.popleft().result()
     finally:
-        if not exiting():  # by then its threads have ended
-            pool.shutdown(cancel_futures=True)
-
-
-def begun(function: Callable[[], Result]) -> Callable[[], Result]:
-    """Starts a function on another thread, and returns what waits for its result."""
-    pool = concurrent.futures.ThreadPoolExecutor(1)
-    result = pool.submit(function).result
-    pool.shutdown(wait=False)
-    return result
+        for call in pending:
+            call.withdraw()
 
 
 def each(function: Callable[[Task], object], tasks: Iterable[Task]) -> None:
-    """Does every task, on all cores."""
+    """Does every task, on the pool."""
     collections.deque(ordered_map(function, tasks), maxlen=0)
 
 
 def spans(start: int, stop: int, step: int) -> Iterator[tuple[int, int]]:
     """Cuts [start, stop) into ranges of at most `step` numbers."""
     return ((first, min(first + step, stop)) for first in range(start, stop, step))
+
+
+class lazy(Generic[Result]):
+    """`functools.cached_property`, without the lock that a fork can leave held for ever."""
+
+    def __init__(self, compute: Callable[[Any], Result]) -> None:
+        self._compute = compute
+
+    def __get__(self, instance: Any, owner: type) -> Result:
+        return vars(instance).setdefault(self._compute.__name__, self._compute(instance))

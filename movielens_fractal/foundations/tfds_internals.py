@@ -13,22 +13,25 @@ NAMES = (
     "core.dataset_builder.FileReaderBuilder._as_dataset",
     "core.dataset_builder.FileReaderBuilder._create_builder_config",
     "core.dataset_builder.FileReaderBuilder._download_and_prepare",
+    "core.data_sources.base.BaseDataSource",
     "core.dataset_info.read_proto_from_builder_dir",
     "core.download.checksums.UrlInfo",
     "core.download.downloader.MAX_RETRIES",
     "core.download.downloader._open_url",
+    "core.file_adapters.ArrayRecordFileAdapter.make_tf_data",
     "core.read_only_builder.ReadOnlyBuilder",
     "core.reader._read_files",
     "core.utils.temporary_assignment",
 )
 
 
-def builder_class(read: Callable[..., Any], name: str) -> Any:
+def builder_class(read: Callable[..., Any], index: Callable[..., Any], name: str) -> Any:
     """Returns the base of a builder that makes its own configs and files.
 
     Its records are read by `read(builder, usual, split, decoders, read_config, shuffle_files)`,
-    where `usual` is TFDS's own way, which takes the last four. That also holds when TFDS opens
-    the files of `name` with no builder's code, as it does for any name with a version.
+    where `usual` is TFDS's own way, which takes the last four, and by `index(builder, usual, split,
+    **options)` likewise. That also holds when TFDS opens the files of `name` with no builder's
+    code, as it does for any name with a version.
     """
     from tensorflow_datasets.core import dataset_builder, read_only_builder
 
@@ -48,8 +51,13 @@ def builder_class(read: Callable[..., Any], name: str) -> Any:
         way = functools.partial(read, self, usual) if self.name == name and not mocked() else usual
         return way(split, decoders, read_config, shuffle_files)
 
+    def data_source(self: Any, split: Any = None, **options: Any) -> Any:
+        usual = functools.partial(base.as_data_source, self)
+        way = functools.partial(index, self, usual) if self.name == name and not mocked() else usual
+        return way(split, **options)
+
     class OwnFilesBuilder(dataset_builder.FileReaderBuilder):
-        _as_dataset = as_dataset
+        _as_dataset, as_data_source = as_dataset, data_source
 
         def _create_builder_config(self, builder_config: Any, version: Any) -> Any:
             return builder_config  # TFDS would warn of any that is not in BUILDER_CONFIGS
@@ -59,6 +67,7 @@ def builder_class(read: Callable[..., Any], name: str) -> Any:
             self.download_and_prepare(download_config=download_config)
 
     read_only_builder.ReadOnlyBuilder._as_dataset = as_dataset
+    read_only_builder.ReadOnlyBuilder.as_data_source = data_source
     return OwnFilesBuilder
 
 
@@ -80,6 +89,23 @@ def read_files(info: Any, split: Any, read_config: Any, shuffle_files: bool, ord
         disable_shuffling=ordered,
         file_format=info.file_format,
     )
+
+
+def data_source(info: Any, split: Any, records: Any, **options: Any) -> Any:
+    """Returns a source that decodes a sequence of serialized records, as TFDS's own do."""
+    from tensorflow_datasets.core.data_sources import base
+
+    source = base.BaseDataSource(info, split, **options)
+    source.data_source = records
+    return source
+
+
+def reading_array_records(read: Callable[[Any], Any]) -> contextlib.AbstractContextManager[None]:
+    """Gives TFDS a way from the name of an ArrayRecord file to a data set, which it lacks."""
+    from tensorflow_datasets.core import file_adapters, utils
+
+    adapter, method = file_adapters.ArrayRecordFileAdapter, lambda path, buffer_size: read(path)
+    return utils.temporary_assignment(adapter, "make_tf_data", method)
 
 
 def ordering(info: Any, ordered: bool) -> contextlib.AbstractContextManager[None]:

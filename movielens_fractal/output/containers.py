@@ -1,5 +1,6 @@
 """The file types that parts are written in."""
 
+import contextlib
 import dataclasses
 import io
 import itertools
@@ -110,12 +111,13 @@ class ArrayRecords:
             writer.close()
 
     def read(self, path: pathlib.Path) -> Iterator[Arrays]:
-        reader = self._module().ArrayRecordReader(str(path))
-        try:
+        with self.opened(str(path)) as reader:
             for start in range(0, count := reader.num_records(), _RECORDS_AT_ONCE):
                 yield _packed(reader.read(start, min(start + _RECORDS_AT_ONCE, count)))
-        finally:
-            reader.close()
+
+    @classmethod
+    def opened(cls, path: str) -> contextlib.closing[Any]:
+        return contextlib.closing(cls._module().ArrayRecordReader(path))
 
     @staticmethod
     def _module() -> Any:

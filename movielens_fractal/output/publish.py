@@ -17,7 +17,7 @@ from etils import epath
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import storage
 from movielens_fractal.output import staging
-from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, RECIPE, Job, Part, Tally
+from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, RECIPE, Job, Part
 
 TFDS_INFO = "dataset_info.json"
 _REPLACED = "replaced.json"  # the earlier manifest, until its files are gone
@@ -33,7 +33,7 @@ def read_manifest(path: epath.Path) -> dict[str, Any] | None:
         known = {"manifest_version", "identity", "format", "options", "files"} <= manifest.keys()
     except (OSError, ValueError, AttributeError):
         return None
-    return manifest if known else None
+    return manifest if known and isinstance(manifest["files"], dict) else None
 
 
 def export(job: Job, target: epath.Path, overwrite: bool) -> bool:
@@ -51,7 +51,7 @@ def _holds(target: epath.Path, job: Job) -> bool:
     earlier = read_manifest(target / MANIFEST)
     if earlier is None or earlier["identity"] != job.identity:
         return False
-    return all(
+    return {part.name for part in job.parts} <= earlier["files"].keys() and all(
         (target / name).exists() and receipt.get("bytes") in (None, storage.size(target / name))
         for name, receipt in earlier["files"].items()
     )
@@ -105,7 +105,7 @@ def run(
         if (receipt := staging.receipt(folder, part)) is None:
             raise Error(f"{part.name} was not written; run the same command to continue")
         receipts[part.name] = receipt
-    texts = job.indexes({name: Tally(*receipt[:2]) for name, receipt in receipts.items()})
+    texts = job.indexes(staging.tallies(receipts))
     texts[RECIPE] = job.plan.recipe.dumps()
     for name, text in texts.items():
         storage.write_text(folder / name, text)

@@ -1,18 +1,20 @@
 """The hidden folder where parts wait until all are written, and the writing of them."""
 
-import concurrent.futures
+import contextlib
+import functools
 import json
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 from etils import epath
 
-from movielens_fractal.foundations import parallel, progress, storage
+from movielens_fractal.foundations import cores, parallel, progress, storage
 from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.output.job import Job, Part, Tally
 
 PREFIX = ".incomplete-"
+_WRITER_BYTES = 2 * parallel.TASK_BYTES  # a piece, and what its container makes of it
 
 
 class Receipt(NamedTuple):
@@ -21,6 +23,10 @@ class Receipt(NamedTuple):
     records: int
     interactions: int
     bytes: int
+
+
+def tallies(receipts: Mapping[str, Receipt]) -> dict[str, Tally]:
+    return {name: Tally(x.records, x.interactions) for name, x in receipts.items()}
 
 
 def receipt(folder: epath.Path, part: Part) -> Receipt | None:
@@ -44,43 +50,59 @@ def write_part(
     report: Callable[[Tally], None] = lambda _: None,
 ) -> None:
     """Writes one part and then its receipt. Doing so twice, even at once, does no harm."""
-    tallies: list[Tally] = []
+    counted: list[Tally] = []
 
     def reported() -> Iterator[Arrays]:
-        for columns in part.content(tallies, mapper):
-            report(tallies[-1])
+        for columns in part.content(counted, mapper):
+            report(counted[-1])
             yield columns
 
     with storage.writing(folder / part.name) as local:
         part.container.write(local, reported())
         size = local.stat().st_size
-    storage.write_text(_receipt_path(folder, part), json.dumps([*Tally.total(tallies), size]))
+    storage.write_text(_receipt_path(folder, part), json.dumps([*Tally.total(counted), size]))
 
 
 def write_here(job: Job, folder: epath.Path, parts: list[Part]) -> None:
-    """Writes parts on all the cores of this machine."""
+    """Writes parts on the threads of this process."""
     total = sum(part.interactions for part in job.parts)
     done = total - sum(part.interactions for part in parts)
-    # A few large files are each made on all cores. Otherwise each thread has its own file, and
-    # one more thread than cores keeps them busy while a finished file is flushed to disk.
-    largest = max((part.size for part in parts), default=0)
-    few = largest * parallel.cores() > sum(part.size for part in parts)
-    mapper = parallel.ordered_map if few else map
-    pool = concurrent.futures.ThreadPoolExecutor(parallel.cores() + 1)
-    stop, lock = threading.Event(), threading.Lock()
+    # Each writer has its own file. The caller is one more, which keeps the cores busy while a
+    # finished file is flushed to disk. Where the files are few, the idle threads help with them.
+    helpers = 0 if cores.budget() == 1 else min(parallel.at_once(_WRITER_BYTES), len(parts) - 1)
+    sizes = [part.size for part in parts]
+    mapper: Callable[..., Any] = map
+    if max(sizes, default=0) * parallel.at_once() > sum(sizes):
+        share = parallel.TASK_BYTES * (helpers + 1)
+        mapper = functools.partial(parallel.ordered_map, task_bytes=share)
+    waiting, stop, lock = iter(parts), threading.Event(), threading.Lock()
 
     def report(tally: Tally) -> None:
         if stop.is_set():
-            raise concurrent.futures.CancelledError
+            raise _Stopped
         with lock:
             bar.update(min(tally.interactions, total - bar.n))
 
-    with progress.bar("Writing", total, "interactions", done) as bar:
+    def write() -> None:
         try:
-            futures = [pool.submit(write_part, folder, part, mapper, report) for part in parts]
-            for future in concurrent.futures.as_completed(futures):
-                future.result()
-        finally:
+            for part in waiting:
+                write_part(folder, part, mapper, report)
+        except _Stopped:
+            pass
+        except BaseException:
             stop.set()
-            pool.shutdown(cancel_futures=True)
+            raise
+
+    with progress.bar("Writing", total, "interactions", done) as bar, contextlib.ExitStack() as end:
+        writers = [parallel.Pending(write) for _ in range(helpers)]
+        for writer in writers:  # however this ends, none may outlive the claim on the folder
+            end.callback(writer.result)
+        end.callback(stop.set)
+        write()
+        for writer in writers:
+            writer.result()
         bar.update(total - bar.n)
+
+
+class _Stopped(Exception):
+    """Ends a writer because another has failed."""

@@ -6,7 +6,8 @@ Content is compared, not bytes, so another version of zlib or Arrow raises no fa
 import collections
 import hashlib
 import json
-from collections.abc import Iterable
+import posixpath
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 from etils import epath
@@ -17,7 +18,7 @@ from movielens_fractal.foundations import parallel, progress, storage
 from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.output import formats, publish
 from movielens_fractal.output.formats import tfds_shards
-from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, Job, Part, Tally
+from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, RECIPE, Job, Part, Tally
 
 
 def manifest_of(folder: epath.Path) -> dict[str, Any]:
@@ -42,11 +43,15 @@ def differences(folder: epath.Path, plan: Plan) -> dict[str, str]:
             if fault:
                 faults.setdefault(part.name, fault)
             bar.update()
-    for name, text in job.indexes(tallies).items():
-        if name not in faults and (folder / name).read_bytes() != text.encode():
-            faults[name] = "differs from what the recipe gives"
-    if job.format == "tfds" and not _lists_shards(folder / publish.TFDS_INFO, job):
-        faults.setdefault(publish.TFDS_INFO, "does not list the shards as they are")
+    indexes = job.indexes(tallies)
+    for name, text in indexes.items():
+        if not (folder / name).exists() or (folder / name).read_bytes() != text.encode():
+            faults.setdefault(name, "differs from what the recipe gives")
+    faults |= dict.fromkeys(_strays(folder, job), "is no part of it, and would be read as one")
+    described = _described_by_tfds(folder, job, tallies) if job.format == "tfds" else {}
+    faults = {name: fault for name, fault in described.items() if fault} | faults
+    if not {*tallies, *indexes, *described, RECIPE} <= manifest["files"].keys():
+        faults[MANIFEST] = "does not list all the files"
     if job.identity != manifest["identity"]:
         faults[MANIFEST] = "was not written for this recipe"
     return faults
@@ -73,13 +78,46 @@ def _digests(pieces: Iterable[Arrays]) -> dict[str, bytes]:
     return {name: digest.digest() for name, digest in hashes.items()}
 
 
-def _lists_shards(info: epath.Path, job: Job) -> bool:
-    expected = {
+def _strays(folder: epath.Path, job: Job) -> Iterator[str]:
+    """Yields the other files in a folder of parts, all of which its readers would take."""
+    names = {part.name for part in job.parts}
+    for inner in sorted({posixpath.dirname(name) for name in names} - {""}):
+        for path in storage.listed(folder / inner):
+            if not path.name.startswith((".", "_")) and f"{inner}/{path.name}" not in names:
+                yield f"{inner}/{path.name}"
+
+
+def _described_by_tfds(folder: epath.Path, job: Job, tallies: dict[str, Tally]) -> dict[str, str]:
+    """Returns what is wrong with each of TFDS's own files, if anything."""
+    train = job.plan.splits["train"]
+    types = {"user_id": train.dtype, "item_ids": train.dtype}
+    types |= {f"{name}s": values.dtype for name, values in train.carried.items()}
+    lengths = {
         split: [stop - start for start, stop in tfds_shards.bounds(job.options["records"], count)]
         for split, count in job.options["num_shards"].items()
     }
+
+    def lists_shards(info: Any) -> bool:
+        return lengths == {x["name"]: list(map(int, x["shardLengths"])) for x in info["splits"]}
+
+    def has_types(features: Any) -> bool:
+        found = features["featuresDict"]["features"]
+        return types == {name: x["tensor"]["dtype"] for name, x in found.items()}
+
+    def has_sizes(metadata: Any) -> bool:
+        recipe = json.loads((folder / RECIPE).read_bytes())  # as it was, wherever the source is now
+        return bool(metadata == tfds_shards.metadata(job, tallies) | {"recipe": recipe})
+
+    checks = {
+        publish.TFDS_INFO: (lists_shards, "does not list the shards as they are"),
+        "features.json": (has_types, "does not describe the records as they are"),
+        "metadata.json": (has_sizes, "differs from what the recipe gives"),
+    }
+    return {x: "" if _holds(folder / x, test) else fault for x, (test, fault) in checks.items()}
+
+
+def _holds(path: epath.Path, test: Callable[[Any], bool]) -> bool:
     try:
-        splits = json.loads(info.read_bytes())["splits"]
-        return expected == {s["name"]: list(map(int, s["shardLengths"])) for s in splits}
-    except (OSError, ValueError, KeyError, TypeError):
+        return test(json.loads(path.read_bytes()))
+    except (OSError, ValueError, KeyError, TypeError, AttributeError):
         return False

@@ -10,7 +10,7 @@ from numpy import uint64 as u64
 from movielens_fractal.expansion.kernels import list_users
 from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel, randomness
-from movielens_fractal.foundations.arrays import Float32s, Float64s, Int64s
+from movielens_fractal.foundations.arrays import Float32s, Float64s, Int64s, aligned
 from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.foundations.intrinsics import add_row, prefetch
 
@@ -67,8 +67,9 @@ def measure(split: Split, advance: Callable[[int], object]) -> Spectrum:
 
 def _aligned(count: int) -> Float32s:
     """Returns zeros in which each vector fills five cache lines, and does not straddle six."""
-    buffer = np.zeros(count * _WIDTH + 16, np.float32)
-    return buffer[-buffer.ctypes.data % 64 // 4 :][: count * _WIDTH].reshape(count, _WIDTH)
+    vectors = aligned((count, _WIDTH), np.float32)
+    vectors.fill(0)
+    return vectors
 
 
 def _inner_products(left: Float32s, right: Float32s, rough: bool = False) -> Float64s:
@@ -90,7 +91,7 @@ def _gram_times(
     split: Split, spans: list[tuple[int, int]], basis: Float32s, advance: Callable[[int], object]
 ) -> tuple[Float32s, Int64s, Int64s]:
     """Returns AᵀA times `basis`, the row sums and the column sums, where A has only some users."""
-    threads = min(parallel.cores(), _MAX_THREADS)
+    threads = min(parallel.at_once(), _MAX_THREADS)
     images = [_aligned(len(basis)) for _ in range(threads)]
     row_sums, counts = (
         np.zeros(split.num_users, np.int64),

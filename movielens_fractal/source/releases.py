@@ -50,7 +50,7 @@ def terms(name: str) -> str:
     """Returns a summary of a release's licence."""
     sharing = (
         "Pass it on, expanded or not, only under these same terms."
-        if name == "ml-latest-small"
+        if name in ("ml-latest-small", "ml-32m")
         else "Do not pass it on, expanded or not, without GroupLens' permission."
     )
     return (

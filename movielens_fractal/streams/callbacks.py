@@ -1,68 +1,110 @@
-"""Pipelines that call back into Python, and that still let the program end.
+"""Pipelines that call the compiled kernels through Python, and that still let the program end.
 
 Python frees an iterator late in its exit, when no other thread can get the interpreter lock any
-more. The iterator then waits for ever for its threads, which wait for that lock. So the iterators
-are emptied earlier, while their threads can still finish.
+more. The iterator would then wait for ever for a thread that waits for that lock. So each call
+first passes a gate in the graph, which is shut as the exit begins.
 """
 
 import atexit
-import contextlib
-import gc
+import functools
+import time
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from movielens_fractal.batches.batches import Batches
+from movielens_fractal.batches.batches import Maker
+from movielens_fractal.errors import Error
+from movielens_fractal.foundations import parallel
 from movielens_fractal.streams import pipeline
+
+_ENDLESS = 2**61  # steps
+_QUIET_SECONDS = 0.1  # for a call that has passed the gate to arrive
+# A worker that is sent such a pipeline fails, and names this op in its error.
+_NAME = "this_stream_calls_python_and_runs_only_in_the_process_that_made_it__use_local_False"
+
+
+class _Gate:
+    """A table, which is empty while the gate is open. tf.data can checkpoint past a table."""
+
+    def __init__(self) -> None:
+        with tf.device("CPU"):
+            self._table = tf.lookup.experimental.MutableHashTable(tf.int64, tf.int64, 0)
+        self._inside: list[None] = []
+        self._last_exit = 0.0
+        atexit.register(self._shut)
+
+    def check(self) -> tf.Operation:
+        return tf.raw_ops.Assert(condition=self._table.size() == 0, data=["Python is exiting"])
+
+    def watched(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            self._inside.append(None)
+            try:
+                return function(*arguments)
+            finally:
+                self._last_exit = time.monotonic()
+                self._inside.pop()
+
+        return call
+
+    def _shut(self) -> None:
+        self._table.insert(tf.constant(0, tf.int64), tf.constant(0, tf.int64))
+        self._last_exit = time.monotonic()
+        while self._inside or time.monotonic() < self._last_exit + _QUIET_SECONDS:
+            time.sleep(0.01)
+
+
+@functools.cache
+def _gate() -> _Gate:
+    return _Gate()
 
 
 def call(
-    function: Callable[[np.ndarray], Sequence[np.ndarray]],
-    argument: tf.Tensor,
+    function: Callable[..., Sequence[np.ndarray]],
+    arguments: Sequence[tf.Tensor],
     specs: Sequence[tf.TensorSpec],
 ) -> list[tf.Tensor]:
     """Returns the arrays of a pure NumPy function, as tensors of these types and shapes."""
-    atexit.unregister(_empty_iterators)
-    atexit.register(_empty_iterators)
-    found = tf.numpy_function(function, [argument], [spec.dtype for spec in specs], stateful=False)
+    with tf.init_scope():
+        gate = _gate() if tf.executing_eagerly() else None  # a session ends its own iterators
+    with tf.control_dependencies([gate.check()] if gate else []):
+        found = tf.numpy_function(
+            gate.watched(function) if gate else function,
+            arguments,
+            [spec.dtype for spec in specs],
+            stateful=False,
+            name=_NAME,
+        )
     return [tf.ensure_shape(x, spec.shape) for x, spec in zip(found, specs, strict=True)]
 
 
-def _empty_iterators() -> None:
-    """Any iterator may read from one of ours, under stages of the user's own."""
-    for iterator in gc.get_objects():
-        several = type(iterator).__name__ == "OwnedMultiDeviceIterator"  # of a strategy
-        if several or tf.data.Iterator in type(iterator).__mro__:
-            # One that a traced function made, or that is half made, has no threads to end.
-            with contextlib.suppress(Exception):
-                _empty(iterator, several)
-
-
-def _empty(iterator: tf.data.Iterator, several: bool) -> None:
-    """Points an iterator at a data set with no elements. A traceback may hold its resource."""
-    resource = tf.nest.flatten(iterator, expand_composites=True)[0]
-    with tf.device(resource.device):
-        value = tf.autograph.experimental.do_not_convert(
-            lambda _: tf.experimental.Optional.empty(iterator.element_spec).get_value()
+def is_wanted(local: bool, xla: bool | None) -> bool:
+    """Returns the argument `local`, and raises where it cannot work."""
+    if not isinstance(local, bool):
+        raise Error(f"local must be True or False, got {local!r}")
+    if local and xla is not None:
+        raise Error("local=True calls the compiled kernels and has no use for XLA; leave xla= out")
+    if local and pipeline.has_remote_workers():
+        raise Error(
+            "local=True runs only in this process, and this one sends its data sets to remote "
+            "workers. Leave it out, and they compute the same rows from a graph."
         )
-        nothing = tf.data.experimental.to_variant(tf.data.Dataset.range(0).map(value))
-        if several:
-            tf.raw_ops.MultiDeviceIteratorInit(
-                dataset=nothing, multi_device_iterator=resource, max_buffer_size=1
-            )
-        else:
-            tf.raw_ops.MakeIterator(dataset=nothing, iterator=resource)
+    return local
 
 
-def dataset(batches: Batches) -> tf.data.Dataset:
-    """Returns NumPy batches as a data set."""
-    specs = tf.nest.map_structure(lambda x: tf.TensorSpec(x.shape, x.dtype), batches[0])
+def dataset(maker: Maker, steps: range) -> tf.data.Dataset:
+    """Returns the batches of some steps."""
+    example, group = maker.stacked(range(1)), max(1, min(maker.group, len(steps)))
+    specs = [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in tf.nest.flatten(example)]
 
-    def arrays(step: np.ndarray) -> list[np.ndarray]:
-        return tf.nest.flatten(batches[int(step)])
+    def arrays(number: np.ndarray) -> list[np.ndarray]:
+        return tf.nest.flatten(maker.stacked(steps[int(number) * group :][:group]))
 
-    def batch(step: tf.Tensor) -> tuple:
-        return tf.nest.pack_sequence_as(specs, call(arrays, step, tf.nest.flatten(specs)))
+    def compute(number: tf.Tensor) -> Any:
+        found = call(arrays, [number], specs)
+        return tf.nest.pack_sequence_as(example, [pipeline.counted(x, group) for x in found])
 
-    return pipeline.parallel_map(tf.data.Dataset.range(len(batches)), batch)
+    count = len(steps) if len(steps) < _ENDLESS else None
+    return pipeline.grouped(count, group, compute, parallel.at_once(maker.task_bytes))

@@ -1,13 +1,12 @@
-"""A `Schedule` as a tf.data data set, whose elements are computed several in a call."""
+"""The tf.data stages around a function of the step, which computes several batches in a call."""
 
 from collections.abc import Callable
 from typing import Any
 
 import tensorflow as tf
 
-from movielens_fractal.epochs.schedule import Schedule, Shard
+from movielens_fractal.epochs.schedule import Shard
 from movielens_fractal.errors import Error, check_int
-from movielens_fractal.streams.graph.compile_mode import CompileMode
 
 
 def shard_of(context: tf.distribute.InputContext | None) -> Shard:
@@ -22,83 +21,54 @@ def shard_of(context: tf.distribute.InputContext | None) -> Shard:
     return Shard(host, hosts, parts)
 
 
-def positions(schedule: Schedule, first: tf.Tensor) -> tf.Tensor:
-    """Returns the int64 position in its epoch of each row of some elements, [group, size]."""
-    return first + tf.range(schedule.size, dtype=tf.int64)
-
-
-def overhang(schedule: Schedule, first: tf.Tensor) -> tf.Tensor:
-    """Returns how far each row is past the end of its epoch; negative for a real row."""
-    start = tf.cast(tf.maximum(first - schedule.rows, -schedule.size), tf.int32)
-    return tf.reshape(start + tf.range(schedule.size), [-1])
-
-
-def spread(ids: tf.Tensor, overhang: tf.Tensor, bound: int) -> tf.Tensor:
-    """Gives padding rows the ids of `padding_ids`."""
-    turn = tf.cast(overhang, tf.uint32) % min(bound, 2**31)
-    return tf.where(overhang < 0, ids, tf.cast(turn, ids.dtype))
-
-
-def padded(
-    schedule: Schedule, first: tf.Tensor, bounds: dict[str, int], rows: dict[str, tf.Tensor]
-) -> dict[str, tf.Tensor]:
-    """Adds the weights, spreads the padding's ids, which `bounds` names, and zeroes the rest.
-
-    Only an epoch's last batch has padding, so the others take a branch with no work.
-    """
-
-    def with_padding() -> dict[str, tf.Tensor]:
-        past = overhang(schedule, first)
-        weight = tf.cast(past < 0, tf.float32)
-        return {"weight": weight} | {
-            name: spread(x, past, bounds[name])
-            if name in bounds
-            else tf.where(past < 0, x, tf.zeros_like(x))
-            for name, x in rows.items()
-        }
-
-    def without() -> dict[str, tf.Tensor]:
-        return {"weight": tf.ones([first.shape[0] * schedule.size])} | rows
-
-    return tf.cond(tf.reduce_max(first) + schedule.size > schedule.rows, with_padding, without)
-
-
-def dataset(
-    schedule: Schedule,
-    mode: CompileMode,
-    compute: Callable[[tf.Tensor, tf.Tensor], Any],
-    epochs: int | None = 1,
-    start_step: int = 0,
+def grouped(
+    count: int | None,
+    group: int,
+    compute: Callable[[tf.Tensor], Any],
+    calls_at_once: int = tf.data.AUTOTUNE,
 ) -> tf.data.Dataset:
-    """Returns this host's elements.
+    """Returns `count` elements, or no end of them.
 
-    `compute` takes the epochs and first rows of some elements, both [group, 1], and returns their
-    rows as a nest of [group * size] tensors.
+    `compute` takes the number of a call, and returns its `group` elements stacked on a first axis.
     """
-    count = schedule.count(epochs, start_step)
-    group = max(1, min(mode.rows_per_call // schedule.size, 2**62 if count is None else count))
 
-    def elements(call: tf.Tensor) -> Any:
-        numbers = call * group + tf.range(group, dtype=tf.int64)[:, None]
-        shape = [schedule.size] if group == 1 else [group, schedule.size]
-        rows = compute(*schedule.locate(numbers, int(start_step)))
-        return tf.nest.map_structure(lambda x: tf.reshape(x, shape), rows)
+    def trimmed(call: tf.Tensor) -> Any:
+        found = compute(call)
+        if group == 1:
+            return tf.nest.map_structure(lambda x: tf.squeeze(x, 0), found)
+        if count is None or count % group == 0:
+            return found
+        return tf.nest.map_structure(lambda x: counted(x[: count - call * group], group), found)
 
-    calls = tf.data.Dataset.range(2**62 if count is None else -(-count // group))
-    found = parallel_map(calls.repeat() if count is None else calls, elements)
-    if group > 1:
-        found = found.unbatch() if count is None else found.unbatch().take(count)
-        known = tf.data.INFINITE_CARDINALITY if count is None else count
-        found = found.apply(tf.data.experimental.assert_cardinality(known))
-    if not mode.xla:
+    calls = tf.data.Dataset.range(2**62 // group if count is None else -(-count // group))
+    found = parallel_map(calls.repeat() if count is None else calls, trimmed, calls_at_once)
+    if group == 1:
         return found
-    options = tf.data.Options()  # the calls fill the cores, and sharing out their loops only costs
-    options.threading.max_intra_op_parallelism = 1
-    return found.with_options(options)
+    return found.unbatch() if count is None else found.unbatch().take(count)
 
 
-def parallel_map(dataset: tf.data.Dataset, function: Callable[..., Any]) -> tf.data.Dataset:
-    """Maps in order on all cores of whichever machine runs the pipeline."""
+def counted(stacked: tf.Tensor, group: int) -> tf.Tensor:
+    """Declares that a call gives `group` elements, though the last may give fewer.
+
+    tf.data works the cardinality out from this. To assert it instead would fail on each worker of a
+    service that shares the calls out.
+    """
+    stacked = tf.raw_ops.PlaceholderWithDefault(input=stacked, shape=[None, *stacked.shape[1:]])
+    stacked.set_shape([group, *stacked.shape[1:]])
+    return stacked
+
+
+def parallel_map(
+    dataset: tf.data.Dataset, function: Callable[..., Any], calls_at_once: int = tf.data.AUTOTUNE
+) -> tf.data.Dataset:
+    """Maps in order, by default on all cores of whichever machine runs the pipeline."""
     # The functions hold no Python control flow for AutoGraph, which would take seconds to see it.
     plain = tf.autograph.experimental.do_not_convert(function)
-    return dataset.map(plain, num_parallel_calls=tf.data.AUTOTUNE, deterministic=True)
+    return dataset.map(plain, num_parallel_calls=calls_at_once, deterministic=True)
+
+
+def has_remote_workers() -> bool:
+    """Tells whether this process is a client that has other processes run its data sets."""
+    return (
+        len({tf.DeviceSpec.from_string(x.name).job for x in tf.config.list_logical_devices()}) > 1
+    )

@@ -10,10 +10,14 @@ import numpy as np
 import tensorflow as tf
 
 from movielens_fractal.expansion.split import Split
+from movielens_fractal.foundations import parallel
+from movielens_fractal.output import containers
 from movielens_fractal.streams import callbacks
 from movielens_fractal.streams.pipeline import parallel_map
 
 Chunk = tuple[tf.Tensor, tf.Tensor, dict[str, tf.Tensor]]  # users, their sizes, flat lists
+
+_RECORDS_AT_ONCE = 4096
 
 
 def generated(split: Split) -> tf.data.Dataset:
@@ -31,11 +35,31 @@ def generated(split: Split) -> tf.data.Dataset:
 
     def chunk(span: tf.Tensor) -> Chunk:
         specs = [tf.TensorSpec([None], dtype) for dtype in (ids, tf.int64, *lists.values())]
-        users, sizes, *values = callbacks.call(generate, span, specs)
+        users, sizes, *values = callbacks.call(generate, [span], specs)
         return users, sizes, dict(zip(lists, values, strict=True))
 
     spans = np.fromiter(split.chunks(0, split.num_users), np.dtype((np.int64, 2)))
-    return _records(parallel_map(tf.data.Dataset.from_tensor_slices(spans), chunk), split.num_users)
+    chunks = parallel_map(tf.data.Dataset.from_tensor_slices(spans), chunk, parallel.at_once())
+    return _records(chunks.prefetch(2), split.num_users)
+
+
+def of_array_record(path: tf.Tensor) -> tf.data.Dataset:
+    """Returns the serialized records of an ArrayRecord file, which TensorFlow has no op for."""
+
+    def count(name: bytes) -> list[np.ndarray]:
+        with containers.ArrayRecords.opened(name.decode()) as reader:
+            return [np.array(reader.num_records(), np.int64)]
+
+    def read(name: bytes, start: np.ndarray) -> list[np.ndarray]:
+        with containers.ArrayRecords.opened(name.decode()) as reader:
+            stop = min(int(start) + _RECORDS_AT_ONCE, reader.num_records())
+            return [np.array(reader.read(int(start), stop), object)]
+
+    def some(start: tf.Tensor) -> tf.Tensor:
+        return callbacks.call(read, [path, start], [tf.TensorSpec([None], tf.string)])[0]
+
+    (size,) = callbacks.call(count, [path], [tf.TensorSpec([], tf.int64)])
+    return parallel_map(tf.data.Dataset.range(0, size, _RECORDS_AT_ONCE), some, 2).unbatch()
 
 
 def parsed(examples: tf.data.Dataset, types: dict[str, tf.DType], at_once: int) -> tf.data.Dataset:

@@ -39,7 +39,7 @@ def job(plan: Plan) -> Job:
         )
     firsts = np.append(0, np.cumsum(survey["users"]))
 
-    @functools.lru_cache(2 * parallel.cores() + 2)
+    @functools.lru_cache(2 * parallel.at_once() + 2)
     def numbered(i: int) -> tuple[_Roster, Int64s]:
         roster = _roster(plan, i)
         kept = (roster.positives >= 0) & (roster.positives <= survey["top"][0])

@@ -2,6 +2,8 @@
 
 import functools
 import itertools
+from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -42,6 +44,21 @@ def job(plan: Plan, file_format: str, records: int, num_shards: dict[str, int]) 
         ]
     options = {"file_format": file_format, "records": records, "num_shards": num_shards}
     return Job(plan, "tfds", options, parts)
+
+
+def metadata(job: Job, tallies: Mapping[str, Tally]) -> dict[str, Any]:
+    """Returns what `metadata.json` holds."""
+    train = job.plan.splits["train"]
+    stored = {
+        name: sum(tally.interactions for file, tally in tallies.items() if f"-{name}." in file)
+        for name in job.plan.splits
+    }
+    return {
+        "num_users": train.num_users,
+        "num_items": train.num_items,
+        "num_interactions": stored,
+        "recipe": job.plan.recipe.to_json(),
+    }
 
 
 def bounds(records: int, num_shards: int) -> list[tuple[int, int]]:

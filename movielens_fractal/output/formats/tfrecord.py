@@ -10,7 +10,7 @@ from numpy import uint32 as u32
 from movielens_fractal.foundations.arrays import Bytes, Int64s, Integer, Words
 from movielens_fractal.foundations.compiler import allocating, inline, inner
 
-_HEAD, _TAIL = 12, 4  # a frame: the length and its checksum, the record, its checksum
+HEAD, _TAIL = 12, 4  # a frame: the length and its checksum, the record, its checksum
 _FIRST, _SECOND, _THIRD = 0x0A, 0x12, 0x1A  # the tags of length-delimited fields
 _FLOAT_LIST, _INT64_LIST = _SECOND, _THIRD
 _USER_ID, _ITEM_IDS, _RATINGS, _TIMESTAMPS = (
@@ -135,7 +135,7 @@ def serialize(
             time_payloads[k] = _varints_size(times[indptr[k] : indptr[k + 1]])
             body += _field_size(_nested_sizes(_TIMESTAMPS, time_payloads[k])[2])
         payloads[k], bodies[k] = payload, body
-        sizes[k] = _field_size(body) + framed * (_HEAD + _TAIL)
+        sizes[k] = _field_size(body) + framed * (HEAD + _TAIL)
 
     out, at = np.empty(sizes.sum(), np.uint8), int(np.int64(0))
     for k in range(count):
@@ -159,3 +159,24 @@ def serialize(
         if framed:
             at = _put_fixed(out, at, _masked_crc(out[start:at]), 4)
     return out, sizes
+
+
+@allocating
+def _is_intact(data: Bytes) -> bool:
+    """Tells whether some bytes end with the checksum of the others."""
+    return bool(_masked_crc(data[:-_TAIL]) == data[-_TAIL:].view(np.uint32)[0])
+
+
+def _checked(content: bytes) -> bytes:
+    if len(content) < _TAIL or not _is_intact(np.frombuffer(content, np.uint8)):
+        raise ValueError("a record's checksum is wrong")
+    return content[:-_TAIL]
+
+
+def frame_size(head: bytes) -> int:
+    """Returns the length of the frame that starts so."""
+    return HEAD + int.from_bytes(_checked(head), "little") + _TAIL
+
+
+def unframed(frame: bytes) -> bytes:
+    return _checked(frame[HEAD:])

@@ -17,11 +17,10 @@ from tensorflow.bitwise import left_shift, right_shift
 from movielens_fractal.expansion.method.algorithm2_dropout import Dropout
 from movielens_fractal.expansion.method.algorithm2_shuffle import Axis
 from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.arrays import aligned
 from movielens_fractal.foundations.randomness import GOLDEN, MIX_1, MIX_2, ROUND_MULTIPLIERS
 
 Halves = tuple[tf.Tensor, tf.Tensor]
-
-_ALIGNMENT = 64
 
 
 def u32(x: tf.Tensor | int) -> tf.Tensor:
@@ -39,11 +38,10 @@ def table(array: np.ndarray) -> tf.Tensor:
     TensorFlow adopts an aligned NumPy buffer as it is. NumPy asks for huge pages and TensorFlow
     does not, and they make a random gather from a large table much faster.
     """
-    buffer = np.empty(array.nbytes + _ALIGNMENT, np.uint8)
-    aligned = buffer[-buffer.ctypes.data % _ALIGNMENT :][: array.nbytes].view(array.dtype)
-    aligned[:] = array
+    copy = aligned(array.shape, array.dtype)
+    copy[:] = array
     with tf.init_scope(), tf.device("CPU"):
-        return tf.constant(aligned)
+        return tf.constant(copy)
 
 
 def take(values: tf.Tensor, indices: tf.Tensor) -> tf.Tensor:

@@ -13,6 +13,7 @@ from movielens_fractal.streams.graph.compile_mode import CompileMode
 from movielens_fractal.streams.graph.coordinates import Coordinates
 from movielens_fractal.streams.graph.membership import Membership
 from movielens_fractal.streams.graph.negatives import Draws, Negatives
+from movielens_fractal.streams.graph.schedule import overhang, spread
 
 
 def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
@@ -29,12 +30,12 @@ def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
         )
 
     def draw(users: tf.Tensor, first: tf.Tensor) -> Any:
-        overhang = pipeline.overhang(schedule, first)[:, None]
-        users = pipeline.spread(users[:, None], overhang, epoch.test.num_users)
+        past = overhang(schedule, first)[:, None]
+        users = spread(users[:, None], past, epoch.test.num_users)
         draws = Draws.of(epoch.key, i64(users) * width + tf.range(width, dtype=tf.int64))
         i, rows = coordinates.of_users(users)
         blocks, columns = negatives.draw(i, draws)
-        return flat((users, overhang < 0, draws, (blocks, rows, columns)))
+        return flat((users, past < 0, draws, (blocks, rows, columns)))
 
     def finish(cells: Any, positive: tf.Tensor, real: tf.Tensor, suspects: tf.Tensor) -> Any:
         blocks, _, columns = cells

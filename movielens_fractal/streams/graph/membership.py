@@ -24,17 +24,16 @@ class Membership:
         self._coordinates, split = coordinates, coordinates.split
         self._layout, self._longest = split.layout, split.longest_row
         self._indptr, self._counts = table(split.layout.indptr), table(split.layout.counts)
-        self._bloom_filter = parallel.begun(
-            lambda: split.bloom_filter
-        )  # while the earlier stages are traced
+        # It is filled while the earlier stages are traced.
+        self._bloom_filter = parallel.Pending(lambda: split.bloom_filter)
 
     @functools.cached_property
     def _parts(self) -> tf.Tensor:
-        return table(self._bloom_filter().parts)
+        return table(self._bloom_filter.result().parts)
 
     @functools.cached_property
     def _words(self) -> tf.Tensor:
-        return table(self._bloom_filter().words.view(np.int32))
+        return table(self._bloom_filter.result().words.view(np.int32))
 
     def parts(self, mode: CompileMode, columns: tf.Tensor) -> tf.Tensor:
         return mode.take(self._parts, columns)

@@ -1,34 +1,26 @@
-"""Every interaction once, as batches of (user, item)."""
+"""The rows of `epochs.pairs` as TensorFlow ops."""
 
 import tensorflow as tf
 
-from movielens_fractal.epochs.schedule import Schedule, Shard
-from movielens_fractal.errors import check_seed
-from movielens_fractal.expansion.split import Split
-from movielens_fractal.foundations.randomness import Purpose, derive_key
-from movielens_fractal.streams import pipeline
+from movielens_fractal.epochs.pairs import Pairs
 from movielens_fractal.streams.graph.arithmetic import Grid, table, take, u32
 from movielens_fractal.streams.graph.compile_mode import CompileMode
 from movielens_fractal.streams.graph.coordinates import Coordinates
 from movielens_fractal.streams.graph.locate import Locator
+from movielens_fractal.streams.graph.schedule import elements, padded, positions
 
 
-def dataset(
-    split: Split, batch_size: int, shuffle_seed: int | None, xla: bool | None
-) -> tf.data.Dataset:
+def dataset(epoch: Pairs, mode: CompileMode) -> tf.data.Dataset:
     """See `Expansion.as_pairs`."""
-    schedule = Schedule(split.size, Shard().checked("batch_size", batch_size), Shard())
-    seed = None if shuffle_seed is None else check_seed("shuffle_seed", shuffle_seed)
-    split.check_filled("the split")
-    mode, coordinates = CompileMode.of(xla), Coordinates(split)
+    split, schedule, coordinates = epoch.split, epoch.schedule, Coordinates(epoch.split)
     locator, stage = Locator(coordinates), mode.stage
     carried = {name: table(split.by_entry(name)) for name in split.carried}
 
     def order(first: tf.Tensor) -> tf.Tensor:
-        numbers = tf.minimum(tf.reshape(pipeline.positions(schedule, first), [-1]), split.size - 1)
-        if seed is None:
+        numbers = tf.minimum(tf.reshape(positions(schedule, first), [-1]), split.size - 1)
+        if epoch.key is None:
             return numbers
-        return Grid.of(split.size).permute(numbers, u32(derive_key(seed, Purpose.ORDER)))
+        return Grid.of(split.size).permute(numbers, u32(epoch.key))
 
     def finish(blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor) -> dict[str, tf.Tensor]:
         return {
@@ -42,6 +34,6 @@ def dataset(
         batch = stage(finish, blocks, locator.rows(mode, entries), stage(locator.columns, entries))
         batch |= {name: take(values, entries) for name, values in carried.items()}
         bounds = {"user_id": split.num_users, "item_id": split.num_items}
-        return pipeline.padded(schedule, first, bounds, batch)
+        return padded(schedule, first, bounds, batch)
 
-    return pipeline.dataset(schedule, mode, compute)
+    return elements(schedule, mode, compute)

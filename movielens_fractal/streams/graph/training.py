@@ -6,13 +6,13 @@ import tensorflow as tf
 from tensorflow.bitwise import right_shift
 
 from movielens_fractal.epochs.ncf import Training
-from movielens_fractal.streams import pipeline
 from movielens_fractal.streams.graph.arithmetic import Grid, absorb, hashes, select, u32
 from movielens_fractal.streams.graph.compile_mode import CompileMode
 from movielens_fractal.streams.graph.coordinates import Coordinates
 from movielens_fractal.streams.graph.locate import Locator
 from movielens_fractal.streams.graph.membership import Membership
 from movielens_fractal.streams.graph.negatives import PURPOSES, Draws, Negatives, has_bits
+from movielens_fractal.streams.graph.schedule import elements, padded, positions
 
 
 def dataset(
@@ -31,7 +31,7 @@ def dataset(
         return key, [[absorb(absorb(key, x), high + k) for k in (1, 0)] for x in PURPOSES]
 
     def order(first: tf.Tensor, key: tf.Tensor, draw_keys: list[Any]) -> tuple[tf.Tensor, Draws]:
-        position = pipeline.positions(schedule, first)
+        position = positions(schedule, first)
         rows = Grid.of(schedule.rows).permute(tf.minimum(position, schedule.rows - 1), key)
         low = u32(position)
         carry = u32(low < u32(first))
@@ -79,7 +79,7 @@ def dataset(
         items = negatives.settle(users, items, draws, suspects)
         bounds = {"user_id": train.num_users, "item_id": train.num_items}
         batch = {"user_id": users, "item_id": items, "label": labels}
-        batch = pipeline.padded(schedule, first, bounds, batch)
+        batch = padded(schedule, first, bounds, batch)
         return {name: batch[name] for name in bounds}, batch["label"], batch["weight"]
 
-    return pipeline.dataset(schedule, mode, compute, epochs, start_step)
+    return elements(schedule, mode, compute, epochs, start_step)
