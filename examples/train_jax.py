@@ -3,8 +3,7 @@
 python examples/train_jax.py                                    # under a minute on two cores
 python examples/train_jax.py 16x32 --mlperf --pod --checkpoints gs://BUCKET/ncf   # on each host
 
-The users are in two halves, by the source history that their test item comes from. Choose
-settings on the validation half, which is shown after each epoch, and report the test half.
+Choose settings on the validation split, which is shown after each epoch, and report test.
 """
 
 import argparse
@@ -27,7 +26,6 @@ import movielens_fractal as mf
 
 MLPERF = {"factors": 64, "layers": [256, 256, 128, 64], "batch_size": 65536}
 EVAL_USERS_PER_DEVICE = 64
-HALVES = ("validation", "test")
 
 
 def parse_flags() -> argparse.Namespace:
@@ -87,18 +85,13 @@ def on_this_host(array: jax.Array) -> np.ndarray:
     return np.concatenate([shard.data for shard in shards])
 
 
-def evaluate(data: mf.Expansion, batches: Iterable, score: Callable) -> dict[str, str]:
-    sums = np.zeros((len(HALVES), 3))
+def evaluate(batches: Iterable, score: Callable) -> str:
+    sums = np.zeros(3)
     for ids, _, weight in batches:
         found = mf.ncf.metrics(score(ids), ids["item_id"], k=10)
-        source_rows, _ = data.origins(ids["user_id"][:, -1], ids["item_id"][:, -1])
-        weighted = np.column_stack([*found, np.ones(len(weight))]) * weight[:, -1:]
-        np.add.at(sums, source_rows % len(HALVES), weighted)
-    sums = multihost_utils.process_allgather(sums).sum(axis=0)
-    return {
-        half: f"{half} HR@10 {hits / users:.4f}  NDCG@10 {gain / users:.4f}"
-        for half, (hits, gain, users) in zip(HALVES, sums, strict=True)
-    }
+        sums += np.array([*found, np.ones(len(weight))]) @ weight[:, -1]
+    hits, gain, users = multihost_utils.process_allgather(sums).sum(axis=0)
+    return f"HR@10 {hits / users:.4f}  NDCG@10 {gain / users:.4f}"
 
 
 class Stopwatch:
@@ -123,14 +116,17 @@ def main() -> None:
     mesh = Mesh(sorted(jax.devices(), key=lambda device: device.process_index), (neumf.AXIS,))
     shard = jax.process_index(), jax.process_count()
 
-    data = mf.expand(flags.config)
+    data = mf.expand(flags.config, with_validation=True)
     training = mf.ncf.train_batches(data, flags.batch_size, 4, flags.seed, None, shard)
-    users = EVAL_USERS_PER_DEVICE * mesh.size
-    evaluation = mf.ncf.eval_batches(data, users, shard=shard)
-    evaluation = evaluation[:: 1 + len(evaluation) * users // flags.eval_users]
-    counts = data.item_counts()
-    popular = evaluate(data, evaluation, lambda ids: counts[ids["item_id"]])
-    say(f"{data}\nmost popular: {popular['validation']}")
+    users, held_out, counts = EVAL_USERS_PER_DEVICE * mesh.size, {}, data.item_counts()
+    for split in ("validation", "test"):
+        batches = mf.ncf.eval_batches(data, users, shard=shard, split=split)
+        held_out[split] = batches[:: 1 + len(batches) * users // flags.eval_users]
+
+    def popular(split: str) -> str:
+        return f"{split} {evaluate(held_out[split], lambda ids: counts[ids['item_id']])}"
+
+    say(f"{data}\nmost popular: {popular('validation')}")
 
     head = neumf.Head(flags.factors, tuple(flags.layers))
     model = neumf.NeuMF(mesh, head, flags.table_rate, flags.head_rate)
@@ -150,14 +146,14 @@ def main() -> None:
             state = manager.restore(step, args=ocp.args.StandardRestore(shapes, strict=False))
     say(f"starting at step {step:,} on {mesh.size} device(s) of {jax.process_count()} host(s)")
 
-    def measured() -> dict[str, str]:
-        return evaluate(
-            data, evaluation, lambda ids: on_this_host(model.score(state, on_devices(mesh, ids)))
-        )
+    def measured(split: str) -> str:
+        def score(ids: neumf.Ids) -> np.ndarray:
+            return on_this_host(model.score(state, on_devices(mesh, ids)))
 
-    epoch = -(-5 * data.num_interactions() // flags.batch_size)
+        return f"{split} {evaluate(held_out[split], score)}"
+
+    epoch = training.steps_per_epoch
     first, last, batches = step, round(flags.epochs * epoch), iter(training[step:])
-    training[step]  # the first batch of a new installation waits for the compiler
     busy, waiting = Stopwatch(), Stopwatch()
     bar = tqdm.tqdm(initial=step, total=last, unit=" steps", mininterval=1, disable=shard[0] > 0)
     while step < last:
@@ -177,7 +173,7 @@ def main() -> None:
         if manager and (step % flags.save_every == 0 or step == last):
             manager.save(step, args=ocp.args.StandardSave(state), custom_metadata=sizes)
         if step % epoch == 0 or step == last:
-            say(f"epoch {step / epoch:.3g}: {measured()['validation']}")
+            say(f"epoch {step / epoch:.3g}: {measured('validation')}")
     bar.close()
     if manager:
         manager.close()
@@ -185,7 +181,7 @@ def main() -> None:
         rate = (step - first) * flags.batch_size / busy.seconds
         share = waiting.seconds / busy.seconds
         say(f"{rate:,.0f} rows/s for {busy.seconds:.0f} s, {share:.1%} of it waiting for input")
-    say(f"most popular: {popular['test']}\nNeuMF:        {measured()['test']}")
+    say(f"most popular: {popular('test')}\nNeuMF:        {measured('test')}")
 
 
 if __name__ == "__main__":

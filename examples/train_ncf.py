@@ -5,6 +5,8 @@ python examples/train_ncf.py 4x16 --mlperf --strategy tpu --checkpoints gs://BUC
 
 This is for the smaller sizes: every replica holds whole tables, and Keras' optimizers update all
 their rows at each step. `train_jax.py` has neither limit.
+
+Choose settings on the validation split, which is shown after each epoch, and report test.
 """
 
 import argparse
@@ -112,8 +114,8 @@ def make_trainer(
 
 
 def make_evaluator(
-    strategy: tf.distribute.Strategy, batches: Any, score: Callable[..., tf.Tensor]
-) -> Callable[[], str]:
+    strategy: tf.distribute.Strategy, held_out: dict[str, Any], score: Callable[..., tf.Tensor]
+) -> Callable[[str], str]:
     def step(ids: dict[str, tf.Tensor], _: tf.Tensor, weight: tf.Tensor) -> tf.Tensor:
         scores, items = score(ids), ids["item_id"]
         metrics = mf.ncf.hit_rate(scores, items), mf.ncf.ndcg(scores, items), 1.0
@@ -123,9 +125,9 @@ def make_evaluator(
     def sums(batch: Any) -> tf.Tensor:
         return strategy.reduce("SUM", strategy.run(step, batch), axis=None)
 
-    def evaluate() -> str:
-        hits, gain, users = sum(sums(batch).numpy().astype(float) for batch in batches)
-        return f"HR@10 {hits / users:.4f}  NDCG@10 {gain / users:.4f}"
+    def evaluate(split: str) -> str:
+        hits, gain, users = sum(sums(batch).numpy().astype(float) for batch in held_out[split])
+        return f"{split} HR@10 {hits / users:.4f}  NDCG@10 {gain / users:.4f}"
 
     return evaluate
 
@@ -134,7 +136,7 @@ def main() -> None:
     flags = parse_flags()
     strategy = make_strategy(flags)
     keras.utils.set_random_seed(flags.seed)
-    data = mf.expand(flags.config)
+    data = mf.expand(flags.config, with_validation=True)
     with strategy.scope():
         model = NeuMF(data.num_users, data.num_items, flags.factors, flags.layers)
         model({"user_id": tf.zeros(1, tf.int32), "item_id": tf.zeros(1, tf.int32)})
@@ -155,19 +157,22 @@ def main() -> None:
         )
     )
     users_per_batch = EVAL_USERS_PER_REPLICA * strategy.num_replicas_in_sync
-    evaluation = strategy.distribute_datasets_from_function(
-        lambda context: mf.ncf.eval_dataset(
-            data, users_per_batch, input_context=context, local=local
+    held_out = {
+        split: strategy.distribute_datasets_from_function(
+            lambda context, split=split: mf.ncf.eval_dataset(
+                data, users_per_batch, input_context=context, split=split, local=local
+            )
         )
-    )
+        for split in ("validation", "test")
+    }
 
     counts = tf.constant(data.item_counts(), tf.float32)
-    baseline = make_evaluator(strategy, evaluation, lambda ids: tf.gather(counts, ids["item_id"]))
-    print(f"{data}\nmost popular: {baseline()}", flush=True)
+    baseline = make_evaluator(strategy, held_out, lambda ids: tf.gather(counts, ids["item_id"]))
+    print(f"{data}\nmost popular: {baseline('validation')}", flush=True)
     print(f"starting at step {step:,} on {strategy.num_replicas_in_sync} replica(s)", flush=True)
 
     train, batches = make_trainer(strategy, model, optimizer, flags.batch_size), iter(training)
-    evaluate = make_evaluator(strategy, evaluation, model)
+    evaluate = make_evaluator(strategy, held_out, model)
     epoch = -(-5 * data.num_interactions() // flags.batch_size)
     last, started = round(flags.epochs * epoch), time.monotonic()
     while step < last:
@@ -179,7 +184,10 @@ def main() -> None:
             manager.save(step)
         if ended:
             seconds = time.monotonic() - started
-            print(f"epoch {step / epoch:.4g} at {seconds:.0f} s: {evaluate()}", flush=True)
+            print(
+                f"epoch {step / epoch:.4g} at {seconds:.0f} s: {evaluate('validation')}", flush=True
+            )
+    print(f"most popular: {baseline('test')}\nNeuMF:        {evaluate('test')}")
 
 
 if __name__ == "__main__":

@@ -3,8 +3,7 @@
 python examples/train_sasrec.py             # a few minutes on two cores
 python examples/train_sasrec.py --shuffled  # the same model, with the order taken away
 
-The users are in two halves, by the source history that their target comes from. Choose settings
-on the validation half, which is shown as it trains, and report the test half.
+Choose settings on the validation split, which is shown as it trains, and report test.
 """
 
 import argparse
@@ -17,8 +16,6 @@ import tqdm
 from torch import nn
 
 import movielens_fractal as mf
-
-HALVES = ("validation", "test")
 
 
 def parse_flags() -> argparse.Namespace:
@@ -77,31 +74,27 @@ def sampled_loss(
     return nn.functional.cross_entropy(logits, torch.zeros(len(logits), dtype=torch.long))
 
 
-def evaluate(data: mf.Expansion, length: int, score: Callable) -> dict[str, str]:
-    sums = np.zeros((len(HALVES), 3))
-    for features, targets, weight in mf.sequences.eval_batches(data, 256, length):
+def evaluate(data: mf.Expansion, split: str, length: int, score: Callable) -> str:
+    found, known = [], ["train"] if split == "validation" else ["train", "validation"]
+    for features, targets, weight in mf.sequences.eval_batches(data, 256, length, split=split):
         real = weight > 0
         users, targets = features["user_id"][real], targets[real]
-        seen = data.users(users[0], users[-1] + 1)[users - users[0]]
+        seen = sum(data.users(users[0], users[-1] + 1, name) for name in known)[users - users[0]]
         scores = score(*(torch.from_numpy(features[x][real]) for x in ("item_ids", "mask")))
-        found = mf.ncf.metrics(scores, targets, k=10, seen=seen)
-        halves = data.origins(users, targets)[0] % len(HALVES)
-        np.add.at(sums, halves, np.column_stack([*found, np.ones(len(users))]))
-    return {
-        half: f"{half} HR@10 {hits / users:.4f}  NDCG@10 {gain / users:.4f}"
-        for half, (hits, gain, users) in zip(HALVES, sums, strict=True)
-    }
+        found.append(mf.ncf.metrics(scores, targets, k=10, seen=seen))
+    hit_rate, ndcg = np.concatenate(found, axis=1).mean(axis=1)
+    return f"{split} HR@10 {hit_rate:.4f}  NDCG@10 {ndcg:.4f}"
 
 
 def shuffled(data: mf.Expansion, seed: int) -> mf.Expansion:
     """Returns the same interactions and targets, with each history's train times dealt anew."""
-    source = data.source
-    train, test = source.train.tocoo(), source.test.tocoo()
-    order = np.lexsort([np.random.default_rng(seed).random(train.nnz), train.row])
+    parts, times = [x.tocoo() for x in data.source.splits.values()], dict(data.source.timestamps)
+    order = np.lexsort([np.random.default_rng(seed).random(parts[0].nnz), parts[0].row])
+    times["train"] = times["train"][order]
     table = {
-        "user": np.append(train.row, test.row),
-        "item": np.append(train.col, test.col),
-        "timestamp": np.append(source.timestamps["train"][order], source.timestamps["test"]),
+        "user": np.concatenate([x.row for x in parts]),
+        "item": np.concatenate([x.col for x in parts]),
+        "timestamp": np.concatenate(list(times.values())),
     }
     return mf.expand(data, source=pa.table(table))
 
@@ -109,11 +102,20 @@ def shuffled(data: mf.Expansion, seed: int) -> mf.Expansion:
 def main() -> None:
     flags = parse_flags()
     torch.manual_seed(flags.seed)
-    data = mf.expand(flags.shape, source=flags.source, keep="histories", with_timestamps=True)
+    data = mf.expand(
+        flags.shape,
+        source=flags.source,
+        keep="histories",
+        with_timestamps=True,
+        with_validation=True,
+    )
     data = shuffled(data, flags.seed) if flags.shuffled else data
     counts = data.item_counts()
-    popular = evaluate(data, 1, lambda ids, _: np.broadcast_to(counts, (len(ids), len(counts))))
-    print(f"{data}\nmost popular: {popular['validation']}")
+
+    def popular(item_ids: torch.Tensor, _: torch.Tensor) -> np.ndarray:
+        return np.broadcast_to(counts, (len(item_ids), len(counts)))
+
+    print(f"{data}\nmost popular: {evaluate(data, 'validation', 1, popular)}")
 
     model, chances = SASRec(data.num_items, flags), torch.from_numpy(np.sqrt(counts + 1)).float()
     chances /= chances.sum()
@@ -127,17 +129,17 @@ def main() -> None:
     batches = mf.sequences.train_batches(
         data, flags.batch_size, flags.length, flags.seed, flags.epochs
     )
-    loader, epoch = torch.utils.data.DataLoader(batches, None), len(batches) // flags.epochs
+    loader, epoch = torch.utils.data.DataLoader(batches, None), batches.steps_per_epoch
     for step, (features, following, weight) in enumerate(tqdm.tqdm(loader, mininterval=1), 1):
         vectors, real = model.train()(features["item_ids"], features["mask"]), weight > 0
         optimizer.zero_grad()
         sampled_loss(model, vectors[real], following[real], chances, flags.negatives).backward()
         optimizer.step()
         if step % (5 * epoch) == 0:
-            found = evaluate(data, flags.length, score)
-            tqdm.tqdm.write(f"epoch {step // epoch}: {found['validation']}")
-    print(f"most popular: {popular['test']}")
-    print(f"SASRec:       {evaluate(data, flags.length, score)['test']}")
+            found = evaluate(data, "validation", flags.length, score)
+            tqdm.tqdm.write(f"epoch {step // epoch}: {found}")
+    print(f"most popular: {evaluate(data, 'test', 1, popular)}")
+    print(f"SASRec:       {evaluate(data, 'test', flags.length, score)}")
 
 
 if __name__ == "__main__":

@@ -13,17 +13,17 @@ from movielens_fractal.config import Config
 from movielens_fractal.errors import Error
 
 if TYPE_CHECKING:
-    from movielens_fractal import kronecker, ncf, sequences
+    from movielens_fractal import kronecker, metrics, ncf, sequences
     from movielens_fractal.api import Expansion, expand
 
 __version__ = "1.0.0"
-__all__ = ["Config", "Error", "Expansion", "expand", "kronecker", "ncf", "sequences"]
+__all__ = ["Config", "Error", "Expansion", "expand", "kronecker", "metrics", "ncf", "sequences"]
 
 
 def __getattr__(name: str) -> Any:
     if name in ("Expansion", "expand"):
         return getattr(importlib.import_module(f"{__name__}.api"), name)
-    if name in ("kronecker", "ncf", "sequences"):
+    if name in ("kronecker", "metrics", "ncf", "sequences"):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 

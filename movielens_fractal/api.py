@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from movielens_fractal.config import Config
 from movielens_fractal.epochs.pairs import Pairs
-from movielens_fractal.errors import Error, check_choice, check_int
-from movielens_fractal.expansion import opening, plan, ranges
+from movielens_fractal.errors import Error, check_int
+from movielens_fractal.expansion import derived, opening, plan, ranges
 from movielens_fractal.expansion.split import Rows, Split
 from movielens_fractal.foundations import parallel, presets, storage
 from movielens_fractal.foundations.arrays import Bools, Float32s, Float64s, Int64s
@@ -98,7 +98,7 @@ class Expansion:
     @functools.cached_property
     def reduced(self) -> Float64s:
         """The reduced matrix, [rows, cols]."""
-        return plan.reduced_matrix(self.config, self.source, self._plan.workspace)
+        return derived.reduced_matrix(self.config, self.source, self._plan.workspace)
 
     @property
     def keep_rates(self) -> Float64s:
@@ -168,7 +168,7 @@ class Expansion:
         """Returns the row and the column of the source that each pair is a copy of.
 
         The two arrays are broadcast together. A pair need not be an interaction: the column
-        depends on the item and the user's block row alone, and with `keep="histories"` on the item.
+        depends on the item and the user's block row alone, and with whole histories on the item.
         """
         part = self._splits["train"]
         if _is_user_for_each_row(user_ids, item_ids):
@@ -214,8 +214,7 @@ class Expansion:
         return graph.dataset(epoch, compile_mode.CompileMode.of(xla))
 
     def _split(self, name: str) -> Split:
-        check_choice("split", name, self._splits)
-        return self._splits[name]
+        return self._plan.split(name)
 
     def _span(self, start: int, stop: int) -> tuple[int, int]:
         start = check_int("start", start, 0, self.num_users)

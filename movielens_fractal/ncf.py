@@ -74,13 +74,15 @@ def eval_batches(
     num_negatives: int = 999,
     seed: int = 0,
     shard: tuple[int, int] = (0, 1),
+    *,
+    split: str = "test",
 ) -> Batches:
     """Returns batches ({"user_id", "item_id"}, label, weight), each [users, 1 + num_negatives].
 
-    There is a row for each user who has a test item, in id order. It holds `num_negatives` items,
-    drawn with replacement from those in neither their train nor their test, and then one of their
-    test items, chosen by `seed`. The last batch is padded with rows of weight 0. The other
-    arguments are as in `train_batches`.
+    There is a row for each user who has an item in `split`, "test" or "validation", in id order.
+    It holds `num_negatives` items, drawn with replacement from those that they have in neither that
+    split nor an earlier one, and then one of their items of that split, chosen by `seed`. The last
+    batch is padded with rows of weight 0. The other arguments are as in `train_batches`.
     """
     return Batches(
         ncf.ncf_evaluation,
@@ -89,6 +91,7 @@ def eval_batches(
         num_negatives=num_negatives,
         seed=seed,
         shard=shard,
+        split=split,
     )
 
 
@@ -139,6 +142,7 @@ def eval_dataset(
     seed: int = 0,
     input_context: "tf.distribute.InputContext | None" = None,
     *,
+    split: str = "test",
     layout: str = "keras",
     xla: bool | None = None,
     local: bool = False,
@@ -150,10 +154,9 @@ def eval_dataset(
     check_choice("layout", layout, _LAYOUTS)
     plan, shard = api.plan_of(data), pipeline.shard_of(input_context)
     if callbacks.is_wanted(local, xla):
-        maker = ncf.ncf_evaluation(plan, users_per_batch, num_negatives, seed, shard)
+        maker = ncf.ncf_evaluation(plan, users_per_batch, num_negatives, seed, shard, split)
         return _laid_out(callbacks.dataset(maker, maker.steps()), layout)
-    train, test = plan.splits["train"], plan.splits["test"]
-    epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, shard)
+    epoch = Evaluation.of(plan, split, users_per_batch, num_negatives, seed, shard)
     return _laid_out(evaluation.dataset(epoch, compile_mode.CompileMode.of(xla)), layout)
 
 

@@ -52,6 +52,8 @@ def eval_batches(
     length: int = 200,
     seed: int = 0,
     shard: tuple[int, int] = (0, 1),
+    *,
+    split: str = "test",
 ) -> Batches:
     """Returns batches (features, target, weight), with the users of `train_batches` in id order.
 
@@ -66,6 +68,7 @@ def eval_batches(
         length=length,
         seed=seed,
         shard=shard,
+        split=split,
     )
 
 

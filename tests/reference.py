@@ -11,6 +11,7 @@ WORD = 2**32
 GOLDEN, MIX_1, MIX_2 = 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35
 ROUNDS = (0x27D4EB2F, 0x165667B1, 0xD3A2646D, 0xFD7046C5, 0xB55A4F09, 0x68E31DA5)
 PURPOSES = {"train": 1, "test": 2, "rows": 3, "columns": 4, "order": 16, "window": 17, "ties": 18}
+PURPOSES |= {"validation": 21, "dealing": 22}
 
 
 def split(table):
@@ -104,6 +105,13 @@ def user_order(data):
 def window(data, i, j):
     """Returns the source's users that block (i, j) keeps whole."""
     order, sizes = user_order(data), np.diff(data.source.train.indptr)
+    if data.config.keep == "balanced":
+        seed, (m, n) = data.config.seed, data.keep_rates.shape
+        turns = sorted(range(m), key=lambda row: hashed(seed, "dealing", row * n + j))
+        before = sum(data.keep_rates[row, j] for row in turns[: turns.index(i)])
+        start = hashed(seed, "window", j) * len(order) // WORD
+        ends = (start + int(x * len(order)) for x in (before, before + data.keep_rates[i, j]))
+        return [order[x % len(order)] for x in range(*ends)]
     first = hashed(data.config.seed, "window", i * data.config.cols + j) * len(order) // WORD
     circle, wanted = order[first:] + order[:first], data.keep_rates[i, j] * sizes.sum()
     return min(
@@ -114,7 +122,7 @@ def window(data, i, j):
 def kept(data, name, i, j):
     """Returns the entries of a split that block (i, j) keeps, in order of rank."""
     source = getattr(data.source, name)
-    if data.config.keep == "histories":
+    if data.config.keep != "interactions":
         rows = window(data, i, j)
         return np.array([x for row in rows for x in range(*source.indptr[row : row + 2])], int)
     key = block_key(data.config.seed, name, i * data.config.cols + j)
@@ -132,7 +140,7 @@ def dropped(data, name, i, j):
 def shuffled(data, matrix, i, j):
     """Returns a matrix with the rows and columns of block (i, j)."""
     group = {"uniform": 2**30, "similar": 8, "none": 1}[data.config.shuffle]
-    layout, moved, whole = data._plan.splits["train"].layout, [], data.config.keep == "histories"
+    layout, moved, whole = data._plan.splits["train"].layout, [], data.config.keep != "interactions"
     for axis, name in enumerate(("rows", "columns")[: 2 - whole]):
         line = getattr(layout, name).line if group == 8 else np.arange(matrix.shape[axis])
         key = block_key(data.config.seed, name, i * data.config.cols + j)

@@ -69,6 +69,12 @@ def expected_records(data, split="train"):
     return found
 
 
+def events(data, split="train"):
+    """Returns each user's (item, time, rating) in time order."""
+    names = "item_ids", "timestamps", "ratings"
+    return [list(zip(*(x[n] for n in names), strict=True)) for x in expected_records(data, split)]
+
+
 def joined(batches):
     """Returns the users, items, labels and weights of all the batches of either back end."""
     batches = batches.as_numpy_iterator() if hasattr(batches, "as_numpy_iterator") else batches

@@ -27,6 +27,14 @@ from movielens_fractal.source import prepare
         ({"columns": "user,itme"}, "Did you mean 'item'"),
         ({"encoding": "klingon"}, "text encoding"),
         ({"date_format": "dd/mm"}, "date_format must be like"),
+        ({"gap": 60}, "set test_from too"),
+        ({"test_from": "next week"}, "a date like '2014-01-31'"),
+        ({"source": {"train": "a", "valid": "b"}}, "has 'train', 'test' and perhaps"),
+        ({"source": {"train": "a", "test": "b"}, "test_from": 0.9}, "has its splits already"),
+        (
+            {"source": {"train": "a", "test": "b"}, "with_validation": True},
+            "give it a 'validation'",
+        ),
         ({"reduced": [[0, 0]]}, "not all zero"),
         ({"reduced": [[1, 2]], "rows": 3}, r"shape \(1, 2\)"),
     ],
@@ -88,6 +96,10 @@ OTHER_VALUES = {
     "with_timestamps": True,
     "drop_missing": True,
     "quotes": False,
+    "with_validation": True,
+    "test_from": 0.7,
+    "validation_from": 0.5,
+    "gap": 86_400,
 }
 
 
@@ -100,7 +112,8 @@ def test_every_field_changes_the_sources_key_or_the_recipes_identity(tiny_csv, n
         key = prepare.input_name(prepare.fingerprint(data.config.source), data.config)
         return key, data._plan.recipe.identity()
 
-    before, after = keys(), keys(**{name: OTHER_VALUES[name]})
+    base = {"test_from": 0.8} if name in ("validation_from", "gap") else {}
+    before, after = keys(**base), keys(**base, **{name: OTHER_VALUES[name]})
     early = config.FIELDS[name].stage & (config.Stage.READING | config.Stage.SOURCE)
     assert before[0] != after[0] if early else before[1] != after[1]
 

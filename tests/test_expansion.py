@@ -50,16 +50,19 @@ def test_three_access_paths_agree_with_the_plain_version(each_mode, split):
     shuffle=st.sampled_from(["uniform", "similar", "none"]),
     rate=st.none() | st.floats(0.01, 0.9),
     block_rate=st.floats(0.55, 1),
-    keep=st.sampled_from(["interactions", "histories"]),
+    keep=st.sampled_from(["interactions", "histories", "balanced"]),
 )
 def test_any_config_agrees_with_the_plain_version(
     shape, size, seed, shuffle, rate, block_rate, keep
 ):
     table = support.ratings(*size, density=0.6, seed=seed % 1000)
     data = mf.expand(
-        mf.Config(*shape, table, seed, shuffle, rate, block_rate), keep=keep, with_timestamps=True
+        mf.Config(*shape, table, seed, shuffle, rate, block_rate),
+        keep=keep,
+        with_timestamps=True,
+        with_validation=bool(seed % 2),
     )
-    for split in SPLITS:
+    for split in data.source.splits:
         check_against_reference(data, split)
         records = support.expected_records(data, split)
         found = [list(zip(x["item_ids"], x["timestamps"], strict=True)) for x in records]
@@ -271,7 +274,7 @@ def test_a_stored_recipe_of_format_1_opens(request, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "format version 3; upgrade"),
+        ({"format_version": 4}, "format version 4; upgrade"),
         ({"keep_rate_numerators": [[1]]}, "keep rates do not fit"),
         ({"source_digest": "0" * 64}, "not the one that the recipe was made from"),
         ({"config": {"rowz": 1}}, "not a usable recipe"),

@@ -20,7 +20,7 @@ LAYERS = [
     "batches",
     "streams",
     "api report builds",
-    "movielens_fractal_dataset_builder ncf sequences",
+    "movielens_fractal_dataset_builder metrics ncf sequences",
     "cli",
     "__init__ __main__",
 ]
@@ -64,5 +64,14 @@ def test_heavy_imports_wait(script, absent):
 
 
 def test_the_public_names():
-    assert dir(mf) == ["Config", "Error", "Expansion", "expand", "kronecker", "ncf", "sequences"]
+    assert dir(mf) == [
+        "Config",
+        "Error",
+        "Expansion",
+        "expand",
+        "kronecker",
+        "metrics",
+        "ncf",
+        "sequences",
+    ]
     assert all(getattr(mf, name) for name in dir(mf))

@@ -115,3 +115,25 @@ def test_whole_histories_keep_the_order_of_real_data(request, source):
     found = next_item.measure(data._plan, facts._unexpanded)
     assert found["expansion"] >= 0.7 * found["source"] > 0
     assert found["shuffled"] <= (0.3 if source == "archive" else 0.8) * found["expansion"]
+
+
+def test_recall_among_all_items_agrees_with_a_sort(tiny_csv):
+    data = mf.expand("3x8", source=tiny_csv, mean_keep_rate=0.3, with_validation=True)
+    found, spectrum = facts.measured(data._plan, "expansion")
+    seen, test = (
+        support.dense(data) | support.dense(data, "validation"),
+        support.dense(data, "test"),
+    )
+    assert (found["recall_k"], found["validation_interactions"]) == (
+        24,
+        data.num_interactions("validation"),
+    )
+    models = {
+        "recall_popular": np.broadcast_to(data.item_counts(), seen.shape),
+        "recall_svd": seen @ spectrum.vectors @ spectrum.vectors.T,
+    }
+    for name, scores in models.items():
+        scores = np.where(seen, -np.inf, scores)
+        ranks = (scores[:, None, :] >= scores[:, :, None]).sum(axis=2)
+        recalls = ((ranks <= 24) & test).sum(axis=1)[test.any(1)] / test.sum(axis=1)[test.any(1)]
+        assert found[name] == pytest.approx(recalls.mean(), abs=0.005)

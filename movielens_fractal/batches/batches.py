@@ -1,6 +1,7 @@
 """`Batches`: a sequence whose elements are computed when they are asked for."""
 
 import copy
+import inspect
 import operator
 import sys
 from collections.abc import Callable, Iterator
@@ -10,7 +11,8 @@ import numpy as np
 
 from movielens_fractal.epochs.schedule import Schedule
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import plan as planning
+from movielens_fractal.expansion import opening
+from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import cache, parallel
 from movielens_fractal.foundations.arrays import Int64s
 
@@ -60,7 +62,7 @@ class Batches:
     PyTorch map-style data set. Iterating works ahead on all threads, and `batches[step:]` resumes.
     """
 
-    def __init__(self, make: Callable[..., Maker], plan: planning.Plan, **arguments: Any) -> None:
+    def __init__(self, make: Callable[..., Maker], plan: Plan, **arguments: Any) -> None:
         self._make, self._plan, self._arguments = make, plan, arguments
         self._maker = make(plan, **arguments)
         self._steps = self._maker.steps()
@@ -109,8 +111,11 @@ class Batches:
     def __repr__(self) -> str:
         """Grain checks a checkpoint against this, so it names all that decides the rows."""
         data = cache.json_digest(self._plan.recipe.identity())[:16]
-        # NumPy's integers, and a list for a tuple, are other spellings of the same arguments.
-        values = (f"{name}={np.asarray(x).tolist()!r}" for name, x in self._arguments.items())
+        # NumPy's integers, and a list for a tuple, are other spellings of the same arguments. Those
+        # that a maker has defaults for came later, and are left out at them.
+        plain = {name: np.asarray(x).tolist() for name, x in self._arguments.items()}
+        usual = inspect.signature(self._make).parameters
+        values = (f"{name}={x!r}" for name, x in plain.items() if x != usual[name].default)
         return f"<Batches: {self._make.__name__} of {data}, {', '.join(values)}, {self._steps}>"
 
     def __copy__(self) -> "Batches":
@@ -129,6 +134,6 @@ def taken_apart(batches: Batches) -> tuple[Maker, range]:
 def _reopened(
     make: Callable[..., Maker], plan: tuple[Any, ...], arguments: dict[str, Any], steps: range
 ) -> Batches:
-    batches = Batches(make, planning.reopened(*plan), **arguments)
+    batches = Batches(make, opening.reopened(*plan), **arguments)
     batches._steps = steps
     return batches

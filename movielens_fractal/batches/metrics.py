@@ -1,6 +1,6 @@
-"""Hit rate and NDCG, in NumPy."""
+"""Hit rate, NDCG and recall, in NumPy."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
@@ -30,7 +30,7 @@ def metrics(
         seen: For all items, those to leave out of each ranking: a sparse [users, num_items]
             matrix, such as rows of `data.users`.
     """
-    k, scores, item_ids = check_int("k", k, 1), np.asarray(scores), np.asarray(item_ids)
+    k, scores, item_ids = check_int("k", k, 1), _array(scores), _array(item_ids)
     if scores.ndim != 2 or item_ids.shape not in (scores.shape, scores.shape[:1]):
         raise Error(
             "scores and item_ids must both be [users, 1 + negatives], or be [users, num_items] "
@@ -46,6 +46,54 @@ def metrics(
         raise Error("seen is for a ranking of all items; sampled negatives are never train items")
     hit = rank < k
     return Metrics(hit.astype(np.float32), (hit / np.log2(rank + 2)).astype(np.float32))
+
+
+class Ranking(NamedTuple):
+    recall: Float32s
+    ndcg: Float32s
+    hit_rate: Float32s
+
+
+def ranking(top_items: ArrayLike, truth: scipy.sparse.sparray) -> Ranking:
+    """Returns recall, NDCG and hit rate at k for each user, against all their held-out items.
+
+    A user who has none gets NaN, so average with `np.nanmean`.
+
+    Args:
+        top_items: Each user's k recommendations, the best first: [users, k]. A negative id fills a
+            short list, and an item that comes twice counts once.
+        truth: A sparse [users, num_items] matrix, such as rows of `data.users(..., "test")`. Each
+            stored entry is a held-out item, whatever its value.
+    """
+    top = _array(top_items)
+    if not scipy.sparse.issparse(truth) or top.ndim != 2 or len(top) != truth.shape[0]:
+        raise Error(
+            "top_items must be [users, k], and truth a sparse [users, num_items]; "
+            f"got {top.shape} and a {type(truth).__name__} of {np.shape(truth)}"
+        )
+    if top.dtype.kind not in "iu":
+        raise Error(f"top_items must be item ids, not scores; got {top.dtype}")
+    (users, k), width = top.shape, truth.shape[1]
+    check_int("k, the width of top_items,", k, 1)
+    check_int("top_items", top.max(initial=0), 0, width - 1)
+    rows, items = scipy.sparse.coo_array(truth).coords
+    held = np.unique(rows.astype(np.int64) * width + items)
+    cells = np.where(top < 0, -1, np.arange(users)[:, None] * width + top.astype(np.int64))
+    distinct, firsts = np.unique(cells, return_index=True)
+    hits = np.zeros(top.shape, bool)
+    hits.flat[firsts] = np.isin(distinct, held, assume_unique=True)
+    sizes, gains = np.bincount(held // width, minlength=users), 1 / np.log2(np.arange(k) + 2)
+    best = np.cumsum(gains)[np.minimum(sizes, k) - 1]
+    found = hits.sum(axis=1) / np.maximum(sizes, 1), hits @ gains / best, hits.any(axis=1)
+    return Ranking(*(np.where(sizes > 0, x, np.nan).astype(np.float32) for x in found))
+
+
+def _array(values: Any) -> np.ndarray:
+    """Takes a PyTorch tensor too: on any device, with a gradient, or in bfloat16."""
+    if hasattr(values, "detach"):
+        values = values.detach().cpu()
+        values = values.float() if values.is_floating_point() and values.itemsize < 4 else values
+    return np.asarray(values)
 
 
 def _rank_among_sampled(scores: np.ndarray, item_ids: np.ndarray) -> np.ndarray:

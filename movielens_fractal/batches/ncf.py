@@ -12,7 +12,7 @@ from movielens_fractal.batches.negatives import LANES, TILE, Sampler, Tile
 from movielens_fractal.epochs.ncf import Evaluation, Training
 from movielens_fractal.epochs.schedule import Shard, padding_ids
 from movielens_fractal.expansion.kernels import locate
-from movielens_fractal.expansion.method.algorithm2_shuffle import look_up, looked_up
+from movielens_fractal.expansion.method.algorithm2_shuffle import look_up
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations.arrays import Float32s, Int32s, Int64s, Integer, aligned
 from movielens_fractal.foundations.compiler import inline, inner, kernel
@@ -167,11 +167,16 @@ def _locate(sampler: Sampler, tile: Tile, positives: _Positives, users: np.ndarr
 
 
 def ncf_evaluation(
-    plan: Plan, users_per_batch: int, num_negatives: int, seed: int, shard: tuple[int, int] | Shard
+    plan: Plan,
+    users_per_batch: int,
+    num_negatives: int,
+    seed: int,
+    shard: tuple[int, int] | Shard,
+    split: str = "test",
 ) -> Maker:
-    train, test = plan.splits["train"], plan.splits["test"]
-    epoch = Evaluation.of(train, test, users_per_batch, num_negatives, seed, Shard.of(shard))
-    sampler, schedule, width = Sampler.of(train, test), epoch.schedule, epoch.width
+    epoch = Evaluation.of(plan, split, users_per_batch, num_negatives, seed, Shard.of(shard))
+    train, schedule, width = epoch.known.train, epoch.schedule, epoch.width
+    sampler = Sampler.of(*epoch.known.splits, epoch.held)
 
     def compute(_: Int64s, firsts: Int64s) -> Batch:
         shape = len(firsts), schedule.size, width
@@ -181,10 +186,8 @@ def ncf_evaluation(
         for k, first in enumerate(firsts):
             owners, positives = _held_out(epoch, first // schedule.size)
             real = len(owners)
-            owners = np.append(owners, padding_ids(schedule, first, test.num_users))
-            i, rows = np.divmod(owners, train.height)
-            cells = (i * train.n).astype(np.int32), looked_up(train.layout.rows.places, rows)
-            _evaluation(sampler, Tile.new(), epoch.key, owners, *cells, real, items[k])
+            owners = np.append(owners, padding_ids(schedule, first, train.num_users))
+            negatives.fill(sampler, train, epoch.key, owners, owners, real, items[k])
             users[k], items[k, :real, -1] = owners[:, None], positives
             labels[k, :real, -1] = weights[k, :real] = 1
         return {"user_id": users, "item_id": items}, labels, weights
@@ -193,31 +196,11 @@ def ncf_evaluation(
 
 
 def _held_out(epoch: Evaluation, element: int) -> tuple[Int64s, np.ndarray]:
-    """Returns the users of an element, and a test item of each."""
+    """Returns the users of an element, and a held-out item of each."""
     start, stop = epoch.starts[np.minimum([element, element + 1], len(epoch.starts) - 1)]
     users, items = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
-    for span in epoch.test.chunks(start, stop):
-        rows = epoch.test.rows(*span)
+    for span in epoch.held.chunks(start, stop):
+        rows = epoch.held.rows(*span)
         users.append(rows.users[rows.sizes > 0])
         items.append(rows.items[rows.pick(epoch.seed)[rows.sizes > 0]])
     return np.concatenate(users), np.concatenate(items)
-
-
-@kernel
-def _evaluation(
-    sampler: Sampler,
-    tile: Tile,
-    key: int,
-    users: Int64s,
-    firsts: Int32s,
-    rows: Int32s,
-    real: int,
-    items: np.ndarray,
-) -> None:
-    width = items.shape[1]
-    for k in range(len(users)):
-        for start in range(0, width, TILE):
-            own = items[k][start : start + TILE]
-            for t in range(len(own)):
-                tile.first_blocks[t], tile.rows[t], tile.wanted[t] = firsts[k], rows[k], k < real
-            negatives.draw(sampler, tile, u32(key), users[k] * width + start, own)

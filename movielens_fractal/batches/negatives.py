@@ -14,10 +14,15 @@ from movielens_fractal.expansion.kernels import locate, membership
 from movielens_fractal.expansion.kernels.layout import Layout
 from movielens_fractal.expansion.kernels.locate import Index
 from movielens_fractal.expansion.kernels.membership import BloomFilter, probe
-from movielens_fractal.expansion.method.algorithm2_shuffle import backward, forward, look_up
+from movielens_fractal.expansion.method.algorithm2_shuffle import (
+    backward,
+    forward,
+    look_up,
+    looked_up,
+)
 from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, Words
-from movielens_fractal.foundations.compiler import inner
+from movielens_fractal.foundations.compiler import inner, kernel
 from movielens_fractal.foundations.randomness import Purpose, absorb, below
 
 TILE = 2048
@@ -69,6 +74,44 @@ class Tile(NamedTuple):
 def scratch(count: int, dtype: type) -> np.ndarray:
     """Returns rows of a tile's length, and a little more, or they would share their cache sets."""
     return np.empty((count, TILE + 16), dtype)
+
+
+def fill(
+    sampler: Sampler,
+    train: Split,
+    key: int,
+    users: Int64s,
+    names: Int64s,
+    real: int,
+    out: np.ndarray,
+) -> None:
+    """Fills a row of `out` with negatives for each user. Its draws come from the row's name.
+
+    Past the first `real` rows, any item will do.
+    """
+    i, rows = np.divmod(users, train.height)
+    firsts, rows = (i * train.n).astype(np.int32), looked_up(train.layout.rows.places, rows)
+    _fill(sampler, Tile.new(), key, names, firsts, rows, real, out)
+
+
+@kernel
+def _fill(
+    sampler: Sampler,
+    tile: Tile,
+    key: int,
+    names: Int64s,
+    firsts: Int32s,
+    rows: Int32s,
+    real: int,
+    items: np.ndarray,
+) -> None:
+    width = items.shape[1]
+    for k in range(len(names)):
+        for start in range(0, width, TILE):
+            own = items[k][start : start + TILE]
+            for t in range(len(own)):
+                tile.first_blocks[t], tile.rows[t], tile.wanted[t] = firsts[k], rows[k], k < real
+            draw(sampler, tile, u32(key), names[k] * width + start, own)
 
 
 @inner

@@ -8,8 +8,9 @@ from movielens_fractal.batches.batches import Batch, Maker
 from movielens_fractal.epochs.schedule import Schedule, Shard, padding_ids
 from movielens_fractal.errors import check_int, check_seed
 from movielens_fractal.expansion import targets
+from movielens_fractal.expansion.context import Context
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Rows, Split
+from movielens_fractal.expansion.split import Rows
 from movielens_fractal.foundations import parallel, progress, randomness
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.compiler import kernel
@@ -19,7 +20,8 @@ from movielens_fractal.foundations.randomness import Purpose
 class _Histories:
     """The users who have a train event, numbered in id order, at two bits for each user."""
 
-    def __init__(self, train: Split, batch_size: int, length: int, shard: Shard) -> None:
+    def __init__(self, known: Context, batch_size: int, length: int, shard: Shard) -> None:
+        self.known, train = known, known.train
         train.check_timed("a batch of sequences")
         train.check_filled("train")
         batch_size = shard.checked("batch_size", batch_size)
@@ -46,7 +48,7 @@ class _Histories:
         places = self._through[words] - numbers
         _find_bits(self._bits.ravel()[words], places)
         i, words = np.divmod(words, self._bits.shape[1])
-        rows = train.histories(i * train.height + 64 * words + places, self.length)
+        rows = self.known.histories(i * train.height + 64 * words + places, self.length)
         out["user_id"][:] = np.append(
             rows.users, padding_ids(self.schedule, first, train.num_users)
         )
@@ -90,7 +92,7 @@ def _pad(indptr: Int64s, values: np.ndarray, out: np.ndarray) -> None:
 def sequence_training(
     plan: Plan, batch_size: int, length: int, seed: int, epochs: int | None, shard: tuple[int, int]
 ) -> Maker:
-    histories = _Histories(plan.splits["train"], batch_size, length, Shard.of(shard))
+    histories = _Histories(plan.through("train"), batch_size, length, Shard.of(shard))
     key = randomness.derive_key(check_seed("seed", seed), Purpose.SEQUENCES)
 
     def compute(numbers: Int64s, firsts: Int64s) -> Batch:
@@ -108,14 +110,14 @@ def sequence_training(
 
 
 def sequence_evaluation(
-    plan: Plan, batch_size: int, length: int, seed: int, shard: tuple[int, int]
+    plan: Plan, batch_size: int, length: int, seed: int, shard: tuple[int, int], split: str = "test"
 ) -> Maker:
-    histories, test = (
-        _Histories(plan.splits["train"], batch_size, length, Shard.of(shard)),
-        plan.splits["test"],
+    known, test = plan.held_out(split)
+    histories, seed = (
+        _Histories(known, batch_size, length, Shard.of(shard)),
+        check_seed("seed", seed),
     )
-    seed = check_seed("seed", seed)
-    test.check_filled("test")
+    test.check_filled(split)
 
     def compute(_: Int64s, firsts: Int64s) -> Batch:
         features = histories.features(len(firsts))
@@ -124,7 +126,7 @@ def sequence_evaluation(
         for k, first in enumerate(firsts):
             own = {name: x[k] for name, x in features.items()}
             rows = histories.fill(histories.numbers(first), first, own)
-            held = targets.following(rows, test.histories(rows.users), test.width, seed)
+            held = targets.following(rows, test.histories(rows.users), plan.source, seed)
             at = np.flatnonzero(held.sizes)
             items[k, at], weights[k, at] = held.items, 1
         return features, items, weights

@@ -1,6 +1,6 @@
 """What a built data set says about itself: description, citations and terms."""
 
-from movielens_fractal.config import Config
+from movielens_fractal.config import Config, label_of, recipe_format
 from movielens_fractal.source import releases
 
 HOMEPAGE = "https://grouplens.org/datasets/movielens/"
@@ -33,12 +33,16 @@ def release_of(config: Config) -> str | None:
 
 
 def description(config: Config) -> str:
-    origin = config.source if isinstance(config.source, str) else "a table"
+    origin = label_of(config.source).replace("the table", "a table")
+    if recipe_format(config) < 3:
+        splits = "Both splits have", "Test descends from each source user's last interactions."
+    else:
+        splits = "Each split has", "The splits were made in the source, before it was grown."
     return (
         f"Artificial user/item interactions, grown from {origin} by the randomized Kronecker "
-        "product of Belletti et al. (2019). Both splits have one record for every user, in id "
-        "order, with that user's distinct items. Test descends from each source user's last "
-        "interactions. The metadata holds the sizes, and the recipe that makes this data again."
+        f"product of Belletti et al. (2019). {splits[0]} one record for every user, in id order, "
+        f"with that user's distinct items. {splits[1]} The metadata holds the sizes, and the "
+        "recipe that makes this data again."
     )
 
 

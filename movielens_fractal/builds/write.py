@@ -17,7 +17,7 @@ from etils import epath
 from movielens_fractal.builds import info
 from movielens_fractal.config import Config
 from movielens_fractal.errors import Error, check_int
-from movielens_fractal.expansion import plan
+from movielens_fractal.expansion import opening, plan
 from movielens_fractal.foundations import presets, storage, tfds_internals
 from movielens_fractal.output import beam, publish, staging
 from movielens_fractal.output.formats import tfds_shards
@@ -40,7 +40,7 @@ def prepare(
     file_format = getattr(file_format, "value", file_format)
     if not (reused := not _is_wanted(builder, settings)):
         workspace = Workspace.at(builder.data_dir_root, settings.manual_dir, download_dir)
-        opened = plan.from_config(config, workspace)
+        opened = opening.from_config(config, workspace)
         if info.folder_name(config, builder.data_dir_root) != builder.builder_config.name:
             raise Error("the source has changed since this builder was made; make a new one")
         job = _job(opened, settings, file_format or builder.info.file_format.value)

@@ -8,7 +8,8 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import movielens_fractal
-from movielens_fractal.config import FIELDS, Stage
+from movielens_fractal.config import FIELDS, SPLITS
+from movielens_fractal.config.fields import Stage
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import presets
 
@@ -84,6 +85,12 @@ def _parser() -> argparse.ArgumentParser:
     export = command("export", "write the files that another trainer reads")
     export.add_argument("--format", required=True, choices=("mlperf", "hstu", "sasrec", "parquet"))
     export.add_argument("--out", required=True, metavar="DIR", help="an empty or new folder")
+    export.add_argument(
+        "--split",
+        choices=SPLITS[1:],
+        default="test",
+        help="what its consumer is tested on; later splits are left out (default: %(default)s)",
+    )
     export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
 
     command("verify", "check every file of a build or an export against its recipe")

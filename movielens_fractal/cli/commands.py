@@ -4,59 +4,20 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from movielens_fractal.config import FIELDS, to_json
+from movielens_fractal.cli import summary
+from movielens_fractal.config import FIELDS
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.opening import Openable, open_plan
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import presets, storage
 from movielens_fractal.output import formats, publish
 from movielens_fractal.output import verify as verification
-from movielens_fractal.output.formats import tfds_shards
 
 
 def info(arguments: Namespace) -> int:
-    plan = _open(arguments.config, arguments)
-    source, train = plan.source, plan.splits["train"]
-    facts: dict[str, Any] = {
-        "config": to_json(plan.config),
-        "num_users": train.num_users,
-        "num_items": train.num_items,
-        "num_interactions": {name: split.size for name, split in plan.splits.items()},
-        "id_type": train.dtype.name,
-        "estimated_bytes": sum(tfds_shards.size(s, 0, s.num_users) for s in plan.splits.values()),
-        "source": {
-            "digest": source.digest,
-            "num_users": train.height,
-            "num_items": train.width,
-            "num_interactions": {"train": source.train.nnz, "test": source.test.nnz},
-            **source.reading.to_json(),
-        },
-    }
-    print(json.dumps(facts, indent=2) if arguments.json else _table(facts))
+    facts = summary.facts(_open(arguments.config, arguments))
+    print(json.dumps(facts, indent=2) if arguments.json else summary.table(facts))
     return 0
-
-
-def _table(facts: dict[str, Any]) -> str:
-    def counts(of: dict[str, Any]) -> list[tuple[str, str]]:
-        numbers = {"users": of["num_users"], "items": of["num_items"], **of["num_interactions"]}
-        return [(f"  {name}", f"{number:,}") for name, number in numbers.items()]
-
-    config, source = facts["config"], facts["source"]
-    lines = [
-        ("Expansion", "{rows}x{cols}, seed {seed}, shuffle {shuffle}".format(**config)),
-        ("  keeps", config.get("keep", "interactions")),
-        *counts(facts),
-        ("  ids", facts["id_type"]),
-        ("  on disk", f"about {storage.spelled(facts['estimated_bytes'])} as TFRecords"),
-        ("Source", config["source"]),
-        ("  rows read", f"{source['rows']:,}"),
-        *((f"  {role}", f"from {column}") for role, column in source["columns"].items()),
-        *(("  time unit", source[name]) for name in source if name == "time_unit"),
-        *(("  dropped", f"{count:,} {why}") for why, count in source["dropped"].items()),
-        *(("  note", note) for note in source["notes"]),
-        *counts(source),
-    ]
-    return "\n".join(f"{name:<13}{value}" for name, value in lines)
 
 
 def build(arguments: Namespace) -> int:
@@ -102,16 +63,22 @@ def _check_same_build(builder: Any, given: dict[str, Any]) -> None:
 
 def export(arguments: Namespace) -> int:
     target = storage.absolute(arguments.out)
-    job = formats.export(_open(arguments.config, arguments), arguments.format)
+    job = formats.export(_open(arguments.config, arguments), arguments.format, arguments.split)
     written = publish.export(job, target, arguments.overwrite)
     files = verification.manifest_of(target)["files"].values()
     kept, size = (sum(file.get(key, 0) for file in files) for key in ("interactions", "bytes"))
-    total = sum(split.size for split in job.plan.splits.values())
+    total = job.plan.through(arguments.split).size
     print(f"{'Exported' if written else 'Already exported'}: {target} ({storage.spelled(size)})")
+    print("Tell its consumer: num_users={num_users}, num_items={num_items}".format(**job.sizes))
     if kept < total:
         print(f"It holds {kept:,} of {total:,} interactions; {job.format} cannot take the others.")
     if job.format in ("hstu", "sasrec") and not job.plan.config.with_timestamps:
         print("Its lines are in a random order. For time order: --keep histories --with-timestamps")
+    if job.format == "hstu":
+        print(
+            "Its reader takes item ids for times, and so is given the target. Set "
+            "hstu_encoder.enable_relative_attention_bias = False, or use --format sasrec."
+        )
     return 0
 
 

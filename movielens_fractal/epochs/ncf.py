@@ -6,6 +6,8 @@ import numpy as np
 
 from movielens_fractal.epochs.schedule import Schedule, Shard
 from movielens_fractal.errors import Error, check_choice, check_int, check_product, check_seed
+from movielens_fractal.expansion.context import Context
+from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel, progress
 from movielens_fractal.foundations.arrays import Int64s
@@ -50,14 +52,14 @@ class Training(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """There is a row for each user with a test item: `width` - 1 negatives, and then a positive.
+    """There is a row for each user with a held-out item: `width` - 1 negatives, and a positive.
 
-    Only the first user of each element is stored. A back end lists the test items from there to
-    the next, so memory does not grow with 280 million users.
+    Only the first user of each element is stored. A back end lists the held-out items from there
+    to the next, so memory does not grow with 280 million users.
     """
 
-    train: Split
-    test: Split
+    known: Context  # no negative is in these splits, or in `held`
+    held: Split
     schedule: Schedule
     width: int
     seed: int  # picks the positives
@@ -67,8 +69,8 @@ class Evaluation(NamedTuple):
     @classmethod
     def of(
         cls,
-        train: Split,
-        test: Split,
+        plan: Plan,
+        split: str,
         users_per_batch: int,
         num_negatives: int,
         seed: int,
@@ -79,33 +81,33 @@ class Evaluation(NamedTuple):
         width = 1 + check_int("num_negatives", num_negatives, 1)
         shard.check_width("users_per_batch", users_per_batch, "(1 + num_negatives)", width)
         seed = check_seed("seed", seed)
-        test.check_filled("test")
-        _check_negatives_exist(train, test)
-        starts, count = _first_users(test, size)
+        known, held = plan.held_out(split)
+        held.check_filled(split)
+        _check_negatives_exist(plan.through(split))
+        starts, count = _first_users(held, size)
         schedule = Schedule(count, users_per_batch, shard)
-        return cls(train, test, schedule, width, seed, derive_key(seed, Purpose.EVALUATION), starts)
+        return cls(known, held, schedule, width, seed, derive_key(seed, Purpose.EVALUATION), starts)
 
 
-def _first_users(test: Split, size: int) -> tuple[np.ndarray, int]:
-    """Returns every `size`-th user with a test item, then the end; and how many there are."""
+def _first_users(held: Split, size: int) -> tuple[np.ndarray, int]:
+    """Returns every `size`-th user with an item, then the end; and how many there are."""
     starts, count, end = [], 0, 0
-    with progress.waiting("Finding the users who have a test item"):
-        for i, occupied in enumerate(parallel.ordered_map(test.occupied, range(test.m))):
-            if len(users := i * test.height + np.flatnonzero(occupied)):
+    with progress.waiting("Finding the users who have a held-out item"):
+        for i, occupied in enumerate(parallel.ordered_map(held.occupied, range(held.m))):
+            if len(users := i * held.height + np.flatnonzero(occupied)):
                 starts.append(users[-count % size :: size].copy())
                 count, end = count + len(users), users[-1] + 1
     return np.concatenate([*starts, [end]]), count
 
 
-def _check_negatives_exist(train: Split, test: Split) -> None:
+def _check_negatives_exist(taken: Context) -> None:
     """Only a source with a user who has every item can give one, so this is seldom any work."""
-    if (np.diff(train.layout.indptr) + np.diff(test.layout.indptr)).max() < train.width:
+    train = taken.train
+    if np.sum([np.diff(split.layout.indptr) for split in taken.splits], axis=0).max() < train.width:
         return
     for span in train.chunks(0, train.num_users):
-        held_out = test.rows(*span)
-        full = train.rows(*span).sizes + held_out.sizes == train.num_items
-        if full.any():
-            user = held_out.users[full][0]
+        rows = taken.rows(*span)
+        if len(full := rows.users[rows.sizes == train.num_items]):
             raise Error(
-                f"user {user} has every item, so no negative exists; use more block columns"
+                f"user {full[0]} has every item, so no negative exists; use more block columns"
             )

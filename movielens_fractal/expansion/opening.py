@@ -1,15 +1,27 @@
 """From whatever names a data set to its plan."""
 
+import dataclasses
 import json
 import os
 from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
 
-from movielens_fractal.config import Config
+from movielens_fractal.config import (
+    FIELDS,
+    IN_MEMORY,
+    Config,
+    each_part,
+    override,
+    values_at,
+)
+from movielens_fractal.config.fields import Stage
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import plan
+from movielens_fractal.expansion import caveats, derived
+from movielens_fractal.expansion.plan import Plan, check_ratings
 from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.foundations import presets, storage
+from movielens_fractal.source import prepare, reread
+from movielens_fractal.source.matrix import Source
 from movielens_fractal.source.prepare import Workspace
 
 
@@ -39,12 +51,12 @@ def open_plan(
     data_dir: storage.PathLike | None = None,
     manual_dir: storage.PathLike | None = None,
     changes: Mapping[str, Any] | None = None,
-) -> plan.Plan:
+) -> Plan:
     described, home = _described(data)
     workspace = Workspace.at(data_dir or (home and _root_of(home)), manual_dir)
     if isinstance(described, Recipe):
-        return plan.from_recipe(described, workspace, changes)
-    return plan.from_config(presets.resolve(described, dict(changes or {})), workspace)
+        return from_recipe(described, workspace, changes)
+    return from_config(presets.resolve(described, dict(changes or {})), workspace)
 
 
 def _described(data: Openable) -> tuple[Config | str | Recipe, storage.PathLike | None]:
@@ -89,3 +101,64 @@ def _root_of(path: storage.PathLike) -> storage.PathLike | None:
     """Returns the data directory around `<data directory>/movielens_fractal/<config>/<version>`."""
     family = storage.absolute(path).parent.parent
     return family.parent if family.name == "movielens_fractal" else None
+
+
+def from_config(config: Config, workspace: Workspace) -> Plan:
+    """Prepares the source, reduces it and works out the keep rates."""
+    source = prepare.prepare(config, workspace)
+    prepare.announce(source, config)
+    if config.with_ratings:
+        check_ratings(source)
+    numerators = derived.numerators(config, source, workspace)
+    config = _anchored(override(config, {"rows": numerators.shape[0], "cols": numerators.shape[1]}))
+    recipe = Recipe(config, source.digest, source.reading, numerators, source.times_digest)
+    caveats.announce(recipe, source)
+    return Plan(recipe, source, workspace)
+
+
+def _anchored(config: Config) -> Config:
+    """Makes paths absolute, so that a recipe works from any directory."""
+
+    def anchored(value: Any) -> Any:
+        is_path = isinstance(value, str) and value not in (*prepare.BUILT_IN, IN_MEMORY)
+        return str(storage.absolute(value)) if is_path else value
+
+    source, reduced = each_part(anchored, config.source), anchored(config.reduced)
+    return dataclasses.replace(config, source=source, reduced=reduced)
+
+
+def from_recipe(
+    recipe: Recipe, workspace: Workspace, changes: Mapping[str, Any] | None = None
+) -> Plan:
+    """Finds a recipe's source: where `changes` say, in the cache, or where it was. No SVD."""
+    config, source = recipe.config, None
+    if not changes:
+        source = _recalled(recipe, workspace)
+    elif fixed := changes.keys() - {"source", *values_at(Stage.READING, config)}:
+        raise Error(f"a recipe fixes {', '.join(sorted(fixed))}; start from a config to change it")
+    else:
+        config = _anchored(override(config, changes))
+    source = source or reread.as_recorded(config, recipe.source_digest, recipe.reading, workspace)
+    prepare.announce(source, config)
+    if source.times_digest != recipe.times_digest:
+        raise Error(
+            "the source has the interactions that the recipe was made from, but other timestamps. "
+            "Pass the original as source=."
+        )
+    # How the source is read now decides nothing, and must not change the recipe's format.
+    recorded = values_at(Stage.READING, recipe.config)
+    config = override(config, {x: value for x, value in recorded.items() if FIELDS[x].since > 1})
+    return Plan(dataclasses.replace(recipe, config=config), source, workspace)
+
+
+def _recalled(recipe: Recipe, workspace: Workspace) -> Source | None:
+    digests = recipe.source_digest, recipe.times_digest
+    return prepare.recall(*digests, recipe.reading, recipe.config.seed, workspace)
+
+
+def reopened(recipe: str, workspace: Workspace, source: Source | None) -> Plan:
+    """The inverse of `Plan.portable`."""
+    found = Recipe.from_json(json.loads(recipe), "the pickle")
+    if source is None:
+        source = _recalled(found, workspace) or from_recipe(found, workspace).source
+    return Plan(found, source, workspace)

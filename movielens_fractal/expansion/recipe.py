@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from movielens_fractal.config import FIELDS, Config, Stage, recipe_format, to_json, values_at
+from movielens_fractal.config import FIELDS, Config, recipe_format, to_json, values_at
+from movielens_fractal.config.fields import Stage
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
 from movielens_fractal.foundations.arrays import Float64s, Int64s
@@ -15,7 +16,7 @@ from movielens_fractal.reading.events import Reading
 
 # A change to the interactions that a recipe gives needs a new format, and a new version of the
 # builder, with the code kept for the older ones. A recipe is written in the lowest that holds it.
-FORMATS = (1, 2)
+FORMATS = (1, 2, 3)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -54,7 +55,7 @@ class Recipe:
         def since(version: int) -> list[Any]:
             return [value for name, value in fields.items() if FIELDS[name].since == version]
 
-        later = [*since(2), self.times_digest] if self.format > 1 else []
+        later = [*since(2), self.times_digest, *since(3)] if self.format > 1 else []
         return [self.format, self.source_digest, *since(1), self.numerators.tolist(), *later]
 
     @classmethod

@@ -14,6 +14,7 @@ from movielens_fractal.expansion.method.algorithm2_shuffle import looked_up, uns
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Arrays, Bools, Float32s, Int32s, Int64s
 
+ALL = 2**62  # events, as a limit
 _CHUNK = 1 << 19  # interactions: larger ones leave the cache, and smaller ones wait for Python
 _BISECTED = 1 << 10  # cells at once; the lines that they touch stay in the cache
 
@@ -43,9 +44,16 @@ class Rows(NamedTuple):
         carried = {name: values[which] for name, values in self.carried.items()}
         return Rows(self.users, indptr, self.items[which], carried)
 
+    def followed_by(self, later: "Rows") -> "Rows":
+        """Returns each user's interactions here, and then those of `later`."""
+        at = np.repeat(self.indptr[1:], later.sizes)
+        carried = {name: np.insert(x, at, later.carried[name]) for name, x in self.carried.items()}
+        items = np.insert(self.items, at, later.items)
+        return Rows(self.users, self.indptr + later.indptr, items, carried)
+
 
 class Split:
-    """Train or test. The methods trust their arguments, and run on the caller's thread."""
+    """One split. The methods trust their arguments, and run on the caller's thread."""
 
     def __init__(
         self, layout: Layout, source_rows: Int64s, shifts: Int32s, carried: Arrays, ties_key: int
@@ -173,11 +181,18 @@ class Split:
         return entries
 
     def histories(
-        self, users: Int64s, limit: int = 2**62, out: tuple[np.ndarray, Arrays] | None = None
+        self,
+        users: Int64s,
+        limit: int = ALL,
+        before: Int64s | None = None,
+        out: tuple[np.ndarray, Arrays] | None = None,
     ) -> Rows:
-        """Returns the latest events of any users, oldest first, in `out` if it is given."""
+        """Returns the latest events of any users before any times, oldest first, in any `out`."""
         assert self.timeline is not None
-        merged = time_order.merge(self.layout, self.timeline, users, self.segments(users), limit)
+        segments = self.segments(users)
+        if before is not None:
+            time_order.cut(self.timeline.times, segments, before)
+        merged = time_order.merge(self.layout, self.timeline, users, segments, limit)
         items, carried = out or self.empty(merged.indptr[-1])
         time_order.write(self.layout, self.timeline, merged, items, carried)
         return Rows(users, merged.indptr, items, carried)

@@ -4,6 +4,7 @@ import numpy as np
 
 from movielens_fractal.expansion.split import Rows
 from movielens_fractal.foundations.arrays import Bools
+from movielens_fractal.source.matrix import Source
 
 
 def any_one(held: Rows, seed: int) -> Rows:
@@ -13,32 +14,42 @@ def any_one(held: Rows, seed: int) -> Rows:
     return held.select(chosen)
 
 
-def following(train: Rows, held: Rows, width: int, seed: int) -> Rows:
-    """Returns one held-out event of the source history that each user's last train event is of.
+def following(known: Rows, held: Rows, source: Source, seed: int) -> Rows:
+    """Returns the held-out event that comes next after each user's known ones, if they have one.
 
-    That history is the one in the same block column. The event is later than all of the user's
-    train events, and no copy of it is in anybody's train.
+    No known event is later, and no copy of it is known of anybody.
     """
-    return any_one(held.select(_of_last_history(train, held, width)), seed)
+    return any_one(held.select(_next(known, held, source)), seed)
 
 
-def _of_last_history(train: Rows, held: Rows, width: int) -> Bools:
-    columns, filled = np.full(len(train.users), -1), train.sizes > 0
-    columns[filled] = train.items[train.indptr[1:][filled] - 1] // width
-    return held.items // width == np.repeat(columns, held.sizes)
-
-
-def ending(train: Rows, held: Rows, width: int, seed: int) -> tuple[Rows, Rows]:
-    """Returns a target for every user who has a held-out event, and the train events up to it.
+def ending(known: Rows, held: Rows, source: Source, seed: int) -> tuple[Rows, Rows]:
+    """Returns a target for every user who has a held-out event, and the known events up to it.
 
     It is that of `following`. Where the paper's dropout took that, it is the user's latest.
     """
-    chosen, filled = _of_last_history(train, held, width), held.sizes > 0
+    chosen, filled = _next(known, held, source), held.sizes > 0
     lacking = filled & (held.select(chosen).sizes == 0)
     chosen[held.indptr[1:][lacking] - 1] = True
     target = any_one(held.select(chosen), seed)
     if lacking.any():
         ends = np.zeros(len(filled), np.int64)
         ends[filled] = target.carried["timestamp"]
-        train = train.select(train.carried["timestamp"] <= np.repeat(ends, train.sizes))
-    return train, target
+        known = known.select(known.carried["timestamp"] <= np.repeat(ends, known.sizes))
+    return known, target
+
+
+def _next(known: Rows, held: Rows, source: Source) -> Bools:
+    """Marks the held-out events that tie for being next."""
+    filled = known.sizes > 0
+    lasts = np.repeat(known.indptr[1:] - 1, held.sizes)[own := np.repeat(filled, held.sizes)]
+    chosen = np.zeros(len(held.items), bool)
+    if source.per_user:  # those of the history that the user was last active in
+        width = source.train.shape[1]
+        chosen[own] = held.items[own] // width == known.items[lasts] // width
+        return chosen
+    times = held.carried["timestamp"]
+    chosen[own] = times[own] >= known.carried["timestamp"][lasts]
+    later = held.select(chosen)
+    firsts = np.repeat(later.indptr[:-1], later.sizes)
+    chosen[chosen.copy()] = later.carried["timestamp"] == later.carried["timestamp"][firsts]
+    return chosen

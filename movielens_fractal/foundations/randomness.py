@@ -46,6 +46,10 @@ class Purpose(enum.IntEnum):
     TIES = 18
     SEQUENCES = 19
     LINES = 20
+    DROP_VALIDATION = 21
+    DEALING = 22
+    EVENTS = 23
+    WINDOW_ENDS = 24
 
 
 @inline

@@ -11,7 +11,7 @@ from typing import Any
 from etils import epath
 
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import plan
+from movielens_fractal.expansion import opening
 from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.foundations import progress
 from movielens_fractal.output import formats, staging
@@ -44,5 +44,5 @@ def _write_part(name: str, order: str, folder: str) -> None:
 @functools.lru_cache(1)
 def _parts(order: str) -> dict[str, Part]:
     recipe, root, name, options = json.loads(order)
-    opened = plan.from_recipe(Recipe.from_json(recipe, "the order"), Workspace.at(root))
+    opened = opening.from_recipe(Recipe.from_json(recipe, "the order"), Workspace.at(root))
     return {part.name: part for part in formats.job(opened, name, options).parts}

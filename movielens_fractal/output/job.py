@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import cache
 from movielens_fractal.foundations.arrays import Arrays
 
@@ -55,6 +56,10 @@ class Part:
             yield columns
 
 
+def sizes_of(split: Split) -> dict[str, int]:
+    return {"num_users": split.num_users, "num_items": split.num_items}
+
+
 @dataclasses.dataclass(frozen=True)
 class Job:
     """All the files of one format. `formats.job(plan, format, options)` makes it again."""
@@ -65,8 +70,15 @@ class Job:
     parts: list[Part]
     # Small text files that are worked out from the tallies of the parts.
     indexes: Callable[[Mapping[str, Tally]], dict[str, str]] = lambda _: {}
+    # The "num_users" and "num_items" that an export's consumer must be told.
+    sizes: dict[str, int] = dataclasses.field(default_factory=dict)
 
     @property
     def identity(self) -> str:
         """A digest that two jobs share only if they write the same content."""
         return cache.json_digest([self.plan.recipe.identity(), self.format, self.options])
+
+
+def split_option(split: str) -> dict[str, Any]:
+    """A job's identity holds its options, so the usual split goes unsaid."""
+    return {} if split == "test" else {"split": split}

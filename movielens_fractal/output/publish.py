@@ -115,6 +115,7 @@ def run(
         "identity": job.identity,
         "format": job.format,
         "options": job.options,
+        **job.sizes,
         "files": {name: receipts[name]._asdict() if name in receipts else {} for name in names},
     }
     storage.write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")

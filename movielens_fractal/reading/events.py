@@ -1,12 +1,16 @@
 """What reading takes and gives: its options, the rows, and an account of how they were read."""
 
 import dataclasses
+import decimal
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from movielens_fractal.config import ColumnRoles
+from movielens_fractal.config.columns import ColumnRoles
 from movielens_fractal.foundations.arrays import Float32s, Int32s
+
+DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
 
 
 class ReadOptions(NamedTuple):
@@ -24,6 +28,14 @@ class Ids(NamedTuple):
 
     codes: Int32s
     names: np.ndarray
+
+
+def ascending(names: set[str]) -> list[str]:
+    """Returns ids in order: as numbers where all are numbers, otherwise as text."""
+    ordered = sorted(names)
+    if all(re.match(DECIMAL, name, re.ASCII) for name in ordered):
+        ordered.sort(key=decimal.Decimal)
+    return ordered
 
 
 @dataclasses.dataclass
@@ -57,3 +69,4 @@ class Events(NamedTuple):
     times: np.ndarray | None
     reading: Reading
     time_unit: str | None = None  # "s", "ms", "us" or "ns" for dates; None for plain numbers
+    layout: ColumnRoles | None = None  # the `columns` by which to read another split of it

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from etils import epath
 
-from movielens_fractal.config import ROLES
+from movielens_fractal.config.columns import LISTS, ROLES, ColumnRoles
 from movielens_fractal.errors import Error
 from movielens_fractal.reading import archives
 from movielens_fractal.reading.events import Events, Reading, ReadOptions
@@ -27,13 +27,16 @@ from movielens_fractal.reading.values.cells import (
 _USER_AND_ITEM = (("user", 0), ("item", 1), ("rating", None), ("timestamp", None))
 
 
-def from_path(path: epath.Path, options: ReadOptions) -> Events:
+def from_path(path: epath.Path, options: ReadOptions, like: ColumnRoles | None = None) -> Events:
+    """`like` is the layout of another split of the same data, which a small file may not show."""
     reading = Reading()
+    if like == LISTS and not options.columns:
+        options = options._replace(columns=LISTS)
     with archives.opened(path) as found:
-        return _events(detect.table_of(found, str(path), options, reading), options, reading)
+        return _events(detect.table_of(found, str(path), options, reading), options, reading, like)
 
 
-def from_memory(source: Any, options: ReadOptions) -> Events:
+def from_memory(source: Any, options: ReadOptions, like: ColumnRoles | None = None) -> Events:
     """Reads a pandas or Arrow table, or a sparse matrix whose stored entries are ratings."""
     reading = Reading()
     if getattr(source, "ndim", 2) != 2:
@@ -44,10 +47,14 @@ def from_memory(source: Any, options: ReadOptions) -> Events:
         table = (
             arrow.of_pandas(source) if hasattr(source, "iloc") else arrow.of_arrow(pa.table(source))
         )
-    return _events(table, options, reading)
+    return _events(table, options, reading, like)
 
 
-def _events(table: Table, options: ReadOptions, reading: Reading) -> Events:
+def _events(
+    table: Table, options: ReadOptions, reading: Reading, like: ColumnRoles | None
+) -> Events:
+    if like and not options.columns and _has_layout(table, like):
+        options = options._replace(columns=like)
     if item_lists.is_wanted(options):
         options = options._replace(columns=_USER_AND_ITEM)
     decision = decide.decide(table, options, reading.notes)
@@ -71,6 +78,9 @@ def _events(table: Table, options: ReadOptions, reading: Reading) -> Events:
     ):
         found["timestamp"], reading.columns["timestamp"] = time.column, time.name
         used += time.positions
+    layout = _layout(
+        table, positions | ({"timestamp": used[-1]} if time and len(time.positions) == 1 else {})
+    )
     del loaded, owners, time
     if unused := [name for at, name in enumerate(table.names or ()) if name and at not in used]:
         reading.notes.append(f"columns not used: {', '.join(unused[:30])}")
@@ -87,7 +97,18 @@ def _events(table: Table, options: ReadOptions, reading: Reading) -> Events:
     )
     reading.notes[:] = dict.fromkeys(reading.notes)
     pa.default_memory_pool().release_unused()
-    return Events(users, items, ratings, stamps, reading, unit)
+    return Events(users, items, ratings, stamps, reading, unit, layout)
+
+
+def _layout(table: Table, positions: Positions) -> ColumnRoles:
+    if table.names is item_lists.NAMES:
+        return LISTS
+    return tuple((role, table.names[at] if table.names else at) for role, at in positions.items())
+
+
+def _has_layout(table: Table, like: ColumnRoles) -> bool:
+    columns = table.names or range(len(table.sample))
+    return like != LISTS and all(column in columns for _, column in like)
 
 
 def _flattened(loaded: dict[int, Column], item: int, label: str) -> dict[int, Column]:

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from etils import epath
 
-from movielens_fractal.config import IN_MEMORY, Config, to_json
+from movielens_fractal.config import IN_MEMORY, Config, each_part, to_json
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import plan as planning
+from movielens_fractal.expansion import derived
 from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import progress
@@ -40,7 +40,7 @@ def gather(plan: Plan) -> dict[str, Any]:
     )
     config = to_json(plan.config)
     for name in ("source", "reduced"):  # people pass a report on, and a path says who they are
-        config[name] = config[name] and epath.Path(config[name]).name
+        config[name] = each_part(lambda path: path and epath.Path(path).name, config[name])
     return {
         "config": config,
         "source_notes": [x for x in plan.source.reading.notes if "as its recipe recorded" not in x],
@@ -60,12 +60,14 @@ def measured(plan: Plan, name: str) -> tuple[dict[str, Any], spectrum.Spectrum]:
     with progress.bar(f"Measuring the {name}", total, "interactions") as bar:
         found = spectrum.measure(train, lambda count: bar.update(min(count, total - bar.n)))
     with progress.waiting("Ranking held-out items"):
-        hit_rates = measures.hit_rates(train, test, found)
+        known, _ = plan.held_out("test")
+        # A user has the held-out items of several source users, and so gets a longer list.
+        k = round(10 * max(1, plan.recipe.keep_rates.sum(axis=1).mean()))
+        hit_rates = measures.hit_rates(known, test, found) | measures.recalls(known, test, found, k)
     return {
         "num_users": train.num_users,
         "num_items": train.num_items,
-        "train_interactions": train.size,
-        "test_interactions": test.size,
+        **{f"{name}_interactions": split.size for name, split in plan.splits.items()},
         "gini_users": measures.gini(found.row_sums),
         "gini_items": measures.gini(found.column_sums),
         "s2_over_s1": float(found.values[1] / found.values[0]) if len(found.values) > 1 else 0.0,
@@ -90,10 +92,10 @@ def _reduced(plan: Plan) -> dict[str, Any]:
     if isinstance(config.reduced, str) and config.reduced == IN_MEMORY:
         matrix = plan.recipe.keep_rates  # all that its recipe holds of it
     else:
-        matrix = planning.reduced_matrix(config, source, plan.workspace)
+        matrix = derived.reduced_matrix(config, source, plan.workspace)
     u, values, vt = np.linalg.svd(matrix, full_matrices=False)
     k = min(*matrix.shape, *source.train.shape, spectrum.RANK)
-    before = planning.triplets(source, k, plan.workspace)
+    before = derived.triplets(source, k, plan.workspace)
     vectors = {"left": (before.u, u[:, :k]), "right": (before.v, vt[:k].T)}
     sizes = np.abs(matrix)
     return {

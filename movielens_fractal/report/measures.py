@@ -3,6 +3,7 @@
 import numpy as np
 import scipy.sparse
 
+from movielens_fractal.expansion.context import Context
 from movielens_fractal.expansion.method import algorithm3_reduction
 from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel, randomness
@@ -12,6 +13,7 @@ from movielens_fractal.report.spectrum import Spectrum
 
 NEGATIVES = 999
 _EVALUATED_USERS = 10_000
+_SCORES, _SCORES_AT_ONCE = 2 * 10**9, 1 << 25  # of a user and an item
 _ENERGY_INTERACTIONS = 10**7
 
 
@@ -21,13 +23,13 @@ def gini(counts: np.ndarray) -> float:
     return float(1 + (1 - 2 * shares.sum()) / len(counts))
 
 
-def hit_rates(train: Split, test: Split, spectrum: Spectrum) -> dict[str, float | None]:
+def hit_rates(known: Context, test: Split, spectrum: Spectrum) -> dict[str, float | None]:
     """Returns HR@10 of most-popular and of the truncated SVD, by the rules of `ncf.hit_rate`."""
-    key = derive_key(0, Purpose.REPORT, 1)
+    train, key = known.train, derive_key(0, Purpose.REPORT, 1)
     users = randomness.sample(key, train.num_users, min(train.num_users, _EVALUATED_USERS))
 
     def hits_of(span: tuple[int, int]) -> list[list[bool]]:
-        seen, held = train.rows_of(users[slice(*span)]), test.rows_of(users[slice(*span)])
+        seen, held = known.rows_of(users[slice(*span)]), test.rows_of(users[slice(*span)])
         found, picks = [], held.pick(0)
         for k in np.flatnonzero(held.sizes):
             own, later = (x.items[x.indptr[k] : x.indptr[k + 1]] for x in (seen, held))
@@ -46,6 +48,33 @@ def hit_rates(train: Split, test: Split, spectrum: Spectrum) -> dict[str, float 
     ]
     popular, svd = np.mean(hits, axis=0).tolist() if hits else (None, None)
     return {"hit_rate_popular": popular, "hit_rate_svd": svd, "evaluated_users": len(hits)}
+
+
+def recalls(known: Context, test: Split, spectrum: Spectrum, k: int) -> dict[str, float | None]:
+    """Returns the recall at k of most-popular and of the truncated SVD, among all unseen items."""
+    train = known.train
+    count = min(train.num_users, _EVALUATED_USERS, _SCORES // train.num_items)
+    users = randomness.sample(derive_key(0, Purpose.REPORT, 4), train.num_users, count)
+    users = users[test.rows_of(users).sizes > 0]
+    popularity, found = spectrum.column_sums.astype(np.float32), []
+    for span in parallel.spans(0, len(users), max(1, _SCORES_AT_ONCE // train.num_items)):
+        seen, held = (part.rows_of(users[slice(*span)]) for part in (known, test))
+        owns, laters = (np.split(x.items, x.indptr[1:-1]) for x in (seen, held))
+        tastes = np.array([spectrum.vectors[own].sum(axis=0) for own in owns])
+        for scores, own, later in zip(tastes @ spectrum.vectors.T, owns, laters, strict=True):
+            found.append([_recall(x, own, later, k) for x in (popularity, scores)])
+    popular, svd = np.mean(found, axis=0).tolist() if found else (None, None)
+    return {"recall_popular": popular, "recall_svd": svd, "recall_k": k, "ranked_users": len(found)}
+
+
+def _recall(scores: np.ndarray, seen: np.ndarray, held: np.ndarray, k: int) -> float:
+    """A held-out item loses ties."""
+    own, hits = scores[seen], 0
+    for score in np.sort(scores[held])[::-1]:
+        if np.count_nonzero(scores >= score) - np.count_nonzero(own >= score) > k:
+            break
+        hits += 1
+    return hits / len(held)
 
 
 def _negatives(key: int, taken: np.ndarray, num_items: int) -> Int64s:

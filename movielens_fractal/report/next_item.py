@@ -68,11 +68,12 @@ def _some_blocks(plan: Plan) -> np.ndarray:
 
 def _hit_rates(plan: Plan, orders: int) -> list[float]:
     """Returns HR@10 in time order, and for a second order, with each history shuffled."""
-    train, test = plan.splits["train"], plan.splits["test"]
+    known, test = plan.held_out("test")
+    train = known.train
 
     def chunk(span: tuple[int, int]) -> tuple[np.ndarray, ...]:
-        rows = train.records(*span)
-        held = targets.following(rows, test.records(*span), train.width, seed=0)
+        rows = known.records(*span)
+        held = targets.following(rows, test.records(*span), plan.source, seed=0)
         return rows.sizes, rows.items, held.sizes, held.items
 
     found = parallel.ordered_map(chunk, train.chunks(0, train.num_users))

@@ -5,6 +5,7 @@ import html
 import pathlib
 from typing import Any
 
+from movielens_fractal.config import SPLITS, label_of
 from movielens_fractal.report import figures, next_item
 from movielens_fractal.report.measures import NEGATIVES
 
@@ -17,7 +18,9 @@ _SHUFFLES = {
 
 def render(facts: dict[str, Any]) -> str:
     config, source, expansion = facts["config"], facts["source"], facts["expansion"]
-    title = html.escape(f"{config['rows']}x{config['cols']} expansion of {config['source']}")
+    title = html.escape(
+        f"{config['rows']}x{config['cols']} expansion of {label_of(config['source'])}"
+    )
     settings = ", ".join(f"{key}={value}" for key, value in config.items() if value is not None)
     style = pathlib.Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
     notes = "".join(
@@ -26,9 +29,9 @@ def render(facts: dict[str, Any]) -> str:
     sizes = [
         ("num_users", "Users", ""),
         ("num_items", "Items", ""),
-        ("train_interactions", "Train interactions", ""),
-        ("test_interactions", "Test interactions", ""),
+        *((f"{x}_interactions", f"{x.title()} interactions", "") for x in SPLITS),
     ]
+    sizes = [row for row in sizes if row[0] in source]
     return f"""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -76,9 +79,18 @@ def _measures(source: dict[str, Any], expansion: dict[str, Any]) -> list[tuple[s
         ("gini_items", "Gini coefficient of items", "Exact."),
         ("s2_over_s1", "Second singular value over the first", "Approximate."),
         (
+            "recall_popular",
+            "Recall of most-popular, among all items",
+            f"At {source['recall_k']} in the source, and at {expansion['recall_k']} in the "
+            "expansion, whose users have that many more held-out items. "
+            f"Of {source['ranked_users']:,} and {expansion['ranked_users']:,} users.",
+        ),
+        ("recall_svd", f"Recall of a rank-{expansion['svd_rank']} SVD", "The same users."),
+        (
             "hit_rate_popular",
-            "HR@10 of most-popular",
-            f"Sampled: {users}, {NEGATIVES} negatives each.",
+            "HR@10 of most-popular, among sampled items",
+            f"{users}, {NEGATIVES} negatives each. This flatters an expansion: most of its "
+            "negatives are in block columns where the user has nothing.",
         ),
         ("hit_rate_svd", f"HR@10 of a rank-{expansion['svd_rank']} SVD", "The same sample."),
         (

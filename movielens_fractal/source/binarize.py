@@ -2,54 +2,67 @@
 
 import numpy as np
 
-from movielens_fractal.config import Config
+from movielens_fractal.config import SPLITS, Config, parts_of
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.reading.events import Events
-from movielens_fractal.source import holdout, matrix
+from movielens_fractal.source import cuts, holdout, matrix
 
 Dropped = dict[str, int]  # how many of what were left out
 
 
-def binarize(events: Events, config: Config, label: str) -> Arrays:
-    """Returns the stored form of a source, and counts in `events.reading` what it leaves out."""
+def binarize(events: Events, config: Config, label: str, given: np.ndarray | None = None) -> Arrays:
+    """Returns the stored form of a source, and counts in `events.reading` what it leaves out.
+
+    `given` has the split of each row, if the source came with its own.
+    """
     dropped, width = events.reading.dropped, len(events.items.names)
-    rows: Arrays = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
-    if events.ratings is not None:
-        rows["ratings"] = events.ratings
-    if events.times is not None:
-        rows["times"] = events.times
-    elif config.with_timestamps:
+    columns = {
+        "pairs": events.users.codes.astype(np.int64) * width + events.items.codes,
+        "ratings": events.ratings,
+        "times": events.times,
+        "splits": given,
+    }
+    rows = {name: column for name, column in columns.items() if column is not None}
+    del columns
+    if events.times is None and (config.with_timestamps or config.test_from is not None):
         raise Error(
-            f"with_timestamps is set, but no column of {label} holds the time of its events. "
-            "If one does, name it with columns='timestamp=NAME'."
+            f"{'with_timestamps' if config.with_timestamps else 'test_from'} is set, but no column "
+            f"of {label} holds the time of its events. If one does, name it with "
+            "columns='timestamp=NAME'."
         )
     if config.min_rating is not None:
         rows = _rated_at_least(config.min_rating, rows, dropped, label)
+    rule, advice = (None if given is None else matrix.GIVEN), ""
+    if config.test_from is not None:
+        clock = cuts.Clock(rows["times"], events.time_unit)
+        rule, advice, rows["splits"] = matrix.CUT, f" Its {clock}.", clock.splits(config)
+        dropped["rows in the gap"] = int(np.count_nonzero(rows["splits"] == holdout.GAP))
+        rows = _select(rows, rows["splits"] != holdout.GAP)
+        _check_filled(rows["splits"], config, f"{label}: the cut", advice)
 
-    count = len(rows["pairs"])
-    rows = _latest_of_each_pair(_select(rows, np.argsort(rows["pairs"])))
-    dropped["repeats of a user and item"] = count - len(rows["pairs"])
+    rows = _distinct(_select(rows, np.argsort(rows["pairs"])), dropped)
     rows["users"], rows["items"] = (x.astype(np.int32) for x in np.divmod(rows.pop("pairs"), width))
     _, sizes = holdout.runs(rows["users"])
     if config.min_rating is not None:
         dropped["users with no rating of min_rating"] = len(events.users.names) - len(sizes)
 
-    if "times" in rows:
-        held = holdout.by_last_time(rows["users"], rows["times"])
-        rows |= {f"is_{name}": mask for name, mask in held.items()}
-        if not config.with_timestamps:
-            del rows["times"]
-        rows = _of_users_with_train(rows, dropped, label)
-    elif sizes.max() < 2:
-        raise Error(f"{label}: no user has two interactions. Is this a file of ratings?")
+    if rule is None and "times" in rows:
+        rows["splits"] = holdout.by_last_time(rows["users"], rows["times"], config.with_validation)
+    if not config.with_timestamps:
+        rows.pop("times", None)
+    if "splits" not in rows:
+        rule = _seeded(sizes, config.with_validation, events.reading.notes, label)
+    elif rule is None:
+        rows = _with_enough_times(rows, config.with_validation, dropped, label)
     else:
-        events.reading.notes.append(
-            "no timestamps: one seeded interaction of each user who has two or more is held out"
-        )
+        if rule == matrix.CUT:
+            rows = _of_users_with_train(rows, "users with no train event", dropped)
+        what = f"{label}: without repeats and users who have no train event, the split"
+        _check_filled(rows["splits"], config, what, advice)
     unused = np.bincount(rows["items"], minlength=width) == 0
     dropped["items that only dropped rows name"] = int(unused.sum())
-    return matrix.stored(rows, events.users.names, events.items.names)
+    return matrix.stored(rows, rule, events.users.names, events.items.names)
 
 
 def _select(rows: Arrays, which: np.ndarray) -> Arrays:
@@ -67,12 +80,24 @@ def _rated_at_least(min_rating: float, rows: Arrays, dropped: Dropped, label: st
     return _select(rows, ~(unrated | low))
 
 
+def _distinct(rows: Arrays, dropped: Dropped) -> Arrays:
+    """Merges sorted repeats. A pair belongs to the earliest split that has it, so none leaks."""
+    if "splits" in rows:
+        starts, sizes = holdout.runs(rows["pairs"])
+        own = rows["splits"] == np.repeat(np.minimum.reduceat(rows["splits"], starts), sizes)
+        dropped["rows whose user has the item in an earlier split"] = int((~own).sum())
+        rows = rows if own.all() else _select(rows, own)
+    merged = _latest_of_each_pair(rows)
+    dropped["repeats of a user and item"] = len(rows["pairs"]) - len(merged["pairs"])
+    return merged
+
+
 def _latest_of_each_pair(rows: Arrays) -> Arrays:
-    """Merges sorted repeats. Among equally late ones the highest rating wins, in any row order."""
+    """Among equally late ones the highest rating wins, in any row order."""
     starts, sizes = holdout.runs(rows["pairs"])
     if len(starts) == len(rows["pairs"]):
         return rows
-    merged = {"pairs": rows["pairs"][starts]}
+    merged: Arrays = {name: rows[name][starts] for name in ("pairs", "splits") if name in rows}
     ratings = rows.get("ratings")
     if "times" in rows:
         merged["times"] = np.maximum.reduceat(rows["times"], starts)
@@ -84,14 +109,42 @@ def _latest_of_each_pair(rows: Arrays) -> Arrays:
     return merged
 
 
-def _of_users_with_train(rows: Arrays, dropped: Dropped, label: str) -> Arrays:
+def _of_users_with_train(rows: Arrays, others: str, dropped: Dropped) -> Arrays:
     starts, sizes = holdout.runs(rows["users"])
-    stays = ~np.logical_and.reduceat(rows["is_test"], starts)
-    dropped["users with fewer than two distinct timestamps"] = int((~stays).sum())
-    dropped["rows of those users"] = int(sizes[~stays].sum())
-    if not stays.any():
+    stays = np.minimum.reduceat(rows["splits"], starts) == holdout.TRAIN
+    dropped[others], dropped["rows of those users"] = int((~stays).sum()), int(sizes[~stays].sum())
+    return rows if stays.all() else _select(rows, np.repeat(stays, sizes))
+
+
+def _with_enough_times(rows: Arrays, with_validation: bool, dropped: Dropped, label: str) -> Arrays:
+    times = f"{'three' if with_validation else 'two'} distinct timestamps"
+    rows = _of_users_with_train(rows, f"users with fewer than {times}", dropped)
+    if not len(rows["users"]):
         raise Error(
-            f"{label}: no user has two distinct timestamps, so nothing is left to train on. "
+            f"{label}: no user has {times}, so nothing is left to train on. "
             "To hold out by seed instead, pass columns='timestamp='."
         )
-    return rows if stays.all() else _select(rows, np.repeat(stays, sizes))
+    return rows
+
+
+def _seeded(sizes: np.ndarray, with_validation: bool, notes: list[str], label: str) -> str | None:
+    """Returns the rule of a source with no times, whose split is drawn as it is opened."""
+    if sizes.max() < 2 + with_validation:
+        least = "three" if with_validation else "two"
+        raise Error(f"{label}: no user has {least} interactions. Is this a file of ratings?")
+    notes.append(
+        "no timestamps: one seeded interaction of each user who has two or more is held out"
+        + ", and one more for validation if they have three" * with_validation
+    )
+    return matrix.TWO_BY_SEED if with_validation else None
+
+
+def _check_filled(splits: np.ndarray, config: Config, what: str, advice: str) -> None:
+    validated = (
+        config.with_validation
+        or config.validation_from is not None
+        or "validation" in parts_of(config.source)
+    )
+    for name, size in zip(SPLITS, np.bincount(splits, minlength=len(SPLITS)), strict=True):
+        if not size and (validated or name != "validation"):
+            raise Error(f"{what} leaves {name} empty.{advice}")

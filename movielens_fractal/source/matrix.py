@@ -1,7 +1,8 @@
 """`Source`, the matrix that is expanded, and the arrays in which it is stored.
 
-The stored form is one CSR matrix, with a flag on each entry for each held-out split. Recipes hold
-the digest of those arrays, so their names and types never change.
+The stored form is one CSR matrix, with a flag on each entry for each held-out split, and the name
+of the rule if it is a later one than the paper's. Recipes hold the digest of those arrays, so their
+names and types never change.
 """
 
 import dataclasses
@@ -10,10 +11,13 @@ import functools
 import numpy as np
 import scipy.sparse
 
+from movielens_fractal.config import SPLITS
 from movielens_fractal.foundations import cache
 from movielens_fractal.foundations.arrays import Arrays, Float32s, Int64s
 from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import holdout
+
+CUT, GIVEN, TWO_BY_SEED = "cut", "given", "two by seed"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -29,6 +33,7 @@ class Source:
         digest: The SHA-256 of the content, whatever form it came in.
         timestamps: With `with_timestamps`, each split's int64 time of each stored entry.
         times_digest: Their SHA-256, which `digest` leaves out.
+        per_user: Whether each user's own last events are held out, and not a cut or a given split.
     """
 
     splits: dict[str, scipy.sparse.csr_array]
@@ -39,10 +44,15 @@ class Source:
     digest: str
     timestamps: dict[str, Int64s] | None = None
     times_digest: str | None = None
+    per_user: bool = True
 
     @property
     def train(self) -> scipy.sparse.csr_array:
         return self.splits["train"]
+
+    @property
+    def validation(self) -> scipy.sparse.csr_array | None:
+        return self.splits.get("validation")
 
     @property
     def test(self) -> scipy.sparse.csr_array:
@@ -53,11 +63,17 @@ class Source:
         return f"<Source: {users:,} users, {items:,} items, {self.train.nnz:,} train interactions>"
 
 
-def stored(rows: Arrays, user_names: np.ndarray, item_names: np.ndarray) -> Arrays:
+def stored(
+    rows: Arrays, rule: str | None, user_names: np.ndarray, item_names: np.ndarray
+) -> Arrays:
     """Returns the stored form of rows that are sorted by user and then by item."""
     rows = dict(rows)
     users, items = rows.pop("users"), rows.pop("items")
     starts, _ = holdout.runs(users)
+    if "splits" in rows:
+        rows |= _flags(rows.pop("splits"))
+    if rule:
+        rows["rule"] = cache.pack(rule)
     used = np.bincount(items, minlength=len(item_names)) > 0
     if "ratings" in rows:
         # One bit pattern for every NaN, and for both zeros, so that equal ratings hash equally.
@@ -72,14 +88,21 @@ def stored(rows: Arrays, user_names: np.ndarray, item_names: np.ndarray) -> Arra
     }
 
 
+def _flags(splits: np.ndarray) -> Arrays:
+    masks = {f"is_{name}": splits == k for k, name in enumerate(SPLITS) if k != holdout.TRAIN}
+    return {name: mask for name, mask in masks.items() if mask.any()}
+
+
 def assemble(
     arrays: Arrays, digest: str, times_digest: str | None, reading: Reading, seed: int
 ) -> Source:
     """The inverse of `stored`. A source with no times has no flags, and they are drawn by seed."""
     user_ids, item_ids = _unpack_ids(arrays["user_ids"]), _unpack_ids(arrays["item_ids"])
     indptr, shape = arrays["indptr"], (len(user_ids), len(item_ids))
-    held = {x: arrays[f"is_{x}"] for x in holdout.SPLITS if f"is_{x}" in arrays}
-    held = held or holdout.by_seed(indptr, seed)
+    rule = cache.unpack(arrays["rule"]) if "rule" in arrays else None
+    if "is_test" not in arrays:
+        arrays = arrays | _flags(holdout.by_seed(indptr, seed, rule == TWO_BY_SEED))
+    held = {x: arrays[f"is_{x}"] for x in SPLITS if f"is_{x}" in arrays}
     masks = {"train": ~np.logical_or.reduce(list(held.values())), **held}
     indptrs = {x: np.searchsorted(np.flatnonzero(held[x]), indptr).astype(np.int32) for x in held}
     indptrs["train"] = functools.reduce(np.subtract, indptrs.values(), indptr)
@@ -90,7 +113,10 @@ def assemble(
         for kind in ("ratings", "times")
     )
     splits = {x: _ones(shape, indptrs[x], arrays["indices"][mask]) for x, mask in masks.items()}
-    return Source(splits, user_ids, item_ids, ratings, reading, digest, times, times_digest)
+    per_user = rule not in (CUT, GIVEN)
+    return Source(
+        splits, user_ids, item_ids, ratings, reading, digest, times, times_digest, per_user
+    )
 
 
 def _unpack_ids(packed: np.ndarray) -> np.ndarray:

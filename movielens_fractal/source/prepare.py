@@ -11,10 +11,23 @@ import dataclasses
 import logging
 import sys
 import textwrap
+from typing import Any
 
+import numpy as np
 from etils import epath
 
-from movielens_fractal.config import IN_MEMORY, Config, Stage, matrix_digest, to_json, values_at
+from movielens_fractal.config import (
+    IN_MEMORY,
+    Config,
+    each_part,
+    is_named,
+    label_of,
+    matrix_digest,
+    to_json,
+    values_at,
+)
+from movielens_fractal.config.columns import ColumnRoles
+from movielens_fractal.config.fields import Stage
 from movielens_fractal.errors import Error, suggestion
 from movielens_fractal.foundations import cache, progress, storage
 from movielens_fractal.foundations.arrays import Arrays
@@ -23,6 +36,7 @@ from movielens_fractal.reading.events import Events, Reading, ReadOptions
 from movielens_fractal.source import (
     binarize,
     download,
+    given,
     matrix,
     releases,
     synthetic,
@@ -60,13 +74,8 @@ class Workspace:
 
 def prepare(config: Config, workspace: Workspace) -> Source:
     """Returns the source of a config."""
-    if not isinstance(config.source, str):
-        from movielens_fractal.reading import read
-
-        with progress.waiting("Reading the table"):
-            return _store(
-                read.from_memory(config.source, _options(config)), "the table", config, workspace
-            )
+    if not is_named(config.source):
+        return _store(*_read(config, workspace), config, workspace)
 
     name = input_name(content := fingerprint(config.source), config)
     if source := _recall(name, config, workspace):
@@ -74,11 +83,11 @@ def prepare(config: Config, workspace: Workspace) -> Source:
     with workspace.cache.lock(name):
         if source := _recall(name, config, workspace):
             return source
-        events = _read(config, workspace)
+        events, splits = _read(config, workspace)
         if fingerprint(config.source) != content:
-            raise Error(f"{config.source} changed while it was read; try again once it is whole")
-        with progress.waiting(f"Splitting {config.source}"):
-            source = _store(events, config.source, config, workspace)
+            label = label_of(config.source)
+            raise Error(f"{label} changed while it was read; try again once it is whole")
+        source = _store(events, splits, config, workspace)
         entry = [source.digest, source.times_digest, source.reading.to_json()]
         workspace.cache.save(name, {"entry": cache.pack(entry)})
         return source
@@ -101,8 +110,10 @@ def entries(digest: str, times_digest: str | None) -> list[str]:
     return [f"source-{digest}", *([f"times-{times_digest}"] if times_digest else [])]
 
 
-def fingerprint(source: str) -> str:
-    """Returns what identifies the content of a named source or a file."""
+def fingerprint(source: str | dict[str, str]) -> str:
+    """Returns what identifies the content of a named source, a file, or a file for each split."""
+    if isinstance(source, dict):
+        return cache.json_digest(each_part(fingerprint, source))
     if source in BUILT_IN:
         return source
     try:
@@ -114,7 +125,7 @@ def fingerprint(source: str) -> str:
 def config_digest(config: Config, workspace: Workspace) -> str:
     """Returns a digest of a config in which sources count by their content, not their path."""
     fields = to_json(config)
-    if isinstance(config.source, str):
+    if is_named(config.source):
         fields["source"] = fingerprint(config.source)
     else:
         source = prepare(config, workspace)
@@ -157,20 +168,39 @@ def _recall(name: str, config: Config, workspace: Workspace) -> Source | None:
     return recall(digest, times_digest, Reading(**reading), config.seed, workspace)
 
 
-def _read(config: Config, workspace: Workspace) -> Events:
-    source = config.source
-    if source in synthetic.OUTLINES:
+def _read(config: Config, workspace: Workspace) -> tuple[Events, np.ndarray | None]:
+    """Returns the rows, and the split of each if the source has its own."""
+    if not isinstance(config.source, dict):
+        return _read_part(config.source, config, workspace), None
+    train = _read_part(config.source["train"], config, workspace)
+    return given.combined(
+        {
+            name: train if name == "train" else _read_part(part, config, workspace, train.layout)
+            for name, part in config.source.items()
+        }
+    )
+
+
+def _read_part(
+    source: Any, config: Config, workspace: Workspace, like: ColumnRoles | None = None
+) -> Events:
+    if isinstance(source, str) and source in synthetic.OUTLINES:
+        # These depend on the order of the train rows, which the paper's split does not.
+        ordered = config.with_timestamps or config.with_validation or config.test_from is not None
         with progress.waiting(f"Generating {source}"):
-            return synthetic.generate(source, config.with_timestamps)
+            return synthetic.generate(source, ordered)
     from movielens_fractal.reading import read  # Arrow is slow to import, and a warm start skips it
 
+    if not isinstance(source, str):
+        with progress.waiting("Reading the table"):
+            return read.from_memory(source, _options(config), like)
     if source in releases.RELEASES:
         path = download.fetch(source, workspace.folders)
         print(textwrap.fill(releases.terms(source), 100), file=sys.stderr)
     else:
         path = _file(source)
     with progress.waiting(f"Reading {path.name}"):
-        events = read.from_path(path, _options(config))
+        events = read.from_path(path, _options(config), like)
     if source in releases.RELEASES:
         events.reading.notes.clear()  # a release's layout is known, so nothing was assumed
     return events
@@ -178,15 +208,19 @@ def _read(config: Config, workspace: Workspace) -> Events:
 
 def announce(source: Source, config: Config) -> None:
     """Logs what was guessed and dropped. A wrong guess must not hide behind the cache."""
-    label = config.source if isinstance(config.source, str) else "the table"
+    label = label_of(config.source)
     if label not in BUILT_IN:
         dropped = [f"dropped {n:,} {why}" for why, n in source.reading.dropped.items() if n]
         for note in (*source.reading.notes, *dropped):
             _log.warning("%s: %s", label, note)
 
 
-def _store(events: Events, label: str, config: Config, workspace: Workspace) -> Source:
-    stored = binarize.binarize(events, config, label)
+def _store(
+    events: Events, splits: np.ndarray | None, config: Config, workspace: Workspace
+) -> Source:
+    label = label_of(config.source)
+    with progress.waiting(f"Splitting {label}"):
+        stored = binarize.binarize(events, config, label, splits)
     times = {}
     if "times" in stored:
         times["times"], events.reading.time_unit = time_units.as_integers(

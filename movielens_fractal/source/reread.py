@@ -4,7 +4,8 @@ import contextlib
 import dataclasses
 import re
 
-from movielens_fractal.config import ROLES, Config
+from movielens_fractal.config import Config, is_named
+from movielens_fractal.config.columns import ROLES
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import prepare
@@ -15,7 +16,7 @@ def as_recorded(
     config: Config, digest: str, recorded: Reading, workspace: prepare.Workspace
 ) -> Source:
     """Returns the source with this digest: as it is read today, or else by the recorded columns."""
-    if isinstance(config.source, str):
+    if is_named(config.source):
         prepare.fingerprint(config.source)  # a missing file is no matter of reading
     try:
         today = prepare.prepare(config, workspace)

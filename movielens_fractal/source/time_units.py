@@ -1,4 +1,4 @@
-"""Timestamps as int64, in a unit that does not depend on how the file spelt them."""
+"""The unit of a source's timestamps, which does not depend on how the file spelt them."""
 
 import numpy as np
 
@@ -27,3 +27,34 @@ def as_integers(times: np.ndarray, unit: str | None) -> tuple[Int64s, str]:
     if found is None or len(np.unique(found[0])) < len(np.unique(times)):
         raise Error("the timestamps have too many digits for int64; round or rescale them")
     return found  # rounded, but in the same order
+
+
+def per_second(times: np.ndarray, words: str | None) -> int | None:
+    """Returns how many of a unit that `as_integers` names make a second.
+
+    Plain numbers count from 1970 if they then fall between 1989 and 2039. For others it is None.
+    """
+    for power, name in enumerate(_DATES.values()):
+        if words == f"{name} since 1970":
+            return int(1000**power)
+    middle = np.median(times[:: 1 + len(times) // 1000])
+    return next((1000**power for power in range(4) if 6e8 < middle / 1000**power < 2.2e9), None)
+
+
+def ticks(seconds: float, times: np.ndarray, words: str | None) -> float:
+    """Returns a duration in the unit of times. The source's own numbers may count as seconds."""
+    parts = next((1000**k for k, x in enumerate(_PARTS) if x and str(words).startswith(x)), 1)
+    return seconds * (per_second(times, words) or parts)
+
+
+def in_common(parts: list[tuple[np.ndarray, str | None]]) -> tuple[np.ndarray, str | None]:
+    """Puts the times of several files end to end, in one unit."""
+    scales = {per_second(times, unit and f"{_DATES[unit]} since 1970") for times, unit in parts}
+    if len({unit for _, unit in parts}) == 1 and len(scales - {None}) < 2:
+        return np.concatenate([times for times, _ in parts]), parts[0][1]
+    if not all(unit for _, unit in parts):
+        raise Error("the splits give their times in different units; save them all alike")
+    finest = max(scale or 1 for scale in scales)
+    factors = dict(zip(_DATES, (finest // 1000**power for power in range(4)), strict=True))
+    unit = next(name for name, factor in factors.items() if factor == 1)
+    return np.concatenate([times * factors[str(own)] for times, own in parts]), unit

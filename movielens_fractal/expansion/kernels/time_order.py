@@ -114,6 +114,27 @@ def write(
 
 
 @kernel
+def cut(times: Int64s, of: Segments, before: Int64s) -> None:
+    """Ends each user's segments before their time. Most lie on one side, and need no search."""
+    begins, ends = of.begins, of.ends
+    for user in range(len(before)):
+        later = min(user + _USERS_AHEAD, len(before) - 1)
+        for s in range(of.indptr[later], of.indptr[later + 1]):
+            prefetch(times, begins[s])
+            prefetch(times, ends[s] - 1)
+        for s in range(of.indptr[user], of.indptr[user + 1]):
+            first, size = np.int64(begins[s]), np.int64(ends[s] - begins[s])
+            if times[u32(first)] >= before[user]:
+                ends[s] = first
+            elif times[u32(first + size - 1)] >= before[user]:
+                while size > 1:
+                    half = size >> 1
+                    first += half * (times[u32(first + half)] < before[user])
+                    size -= half
+                ends[s] = first + 1
+
+
+@kernel
 def _thin(
     drop: Dropout,
     counts: Int32s,
@@ -232,3 +253,16 @@ def _spread_blocks(stretches: Int32s, blocks: Int32s) -> None:
         at, _, length, block = stretches[k]
         for t in range(at, at + length):
             blocks[u32(t)] = block
+
+
+@kernel
+def merge_two(times: Int64s, bounds: Int64s, sizes: Int64s, indptr: Int64s, picks: Int64s) -> None:
+    """Picks the latest of rows that each have two sorted parts, the first `sizes` long."""
+    for user in range(len(sizes)):
+        middle = bounds[user] + sizes[user]
+        first, second = middle - 1, bounds[user + 1] - 1
+        for at in range(indptr[user + 1] - 1, indptr[user] - 1, -1):
+            if second >= middle and (first < bounds[user] or times[second] >= times[first]):
+                picks[at], second = second, second - 1
+            else:
+                picks[at], first = first, first - 1

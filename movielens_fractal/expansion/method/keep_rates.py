@@ -7,12 +7,13 @@ import numpy as np
 from movielens_fractal.config import MAX_KEEP_RATE, MIN_KEEP_RATE, Config
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import randomness
-from movielens_fractal.foundations.arrays import Float64s, Int64s
+from movielens_fractal.foundations.arrays import Bools, Float64s, Int64s
 
 # Rates are whole multiples of 1 / DENOMINATOR. That is far coarser than the difference between two
 # BLAS libraries, and a power of two makes rate * entries exact in floating point.
 DENOMINATOR = 2**14
 _NEGLIGIBLE = 1e-7  # relative size of an entry that may be rounding error, never to be scaled up
+_SWEEPS = 20
 
 
 def quantized_rates(reduced: Float64s, config: Config) -> Int64s:
@@ -20,6 +21,8 @@ def quantized_rates(reduced: Float64s, config: Config) -> Int64s:
     # In a user's own matrix, such as MovieLens 100K, a zero means an empty block.
     filled = np.ones(reduced.shape, bool) if config.reduced is None else reduced != 0
     sizes = np.abs(reduced[filled]) / np.abs(reduced).max()
+    if config.keep == "balanced":
+        sizes = _balanced(np.abs(reduced) / np.abs(reduced).max(), filled)[filled]
     if config.mean_keep_rate is not None:
         sizes = _scaled(np.where(sizes > _NEGLIGIBLE, sizes, 0), config.mean_keep_rate)
     numerators = np.zeros(reduced.shape, np.int64)
@@ -33,6 +36,20 @@ def quantized_rates(reduced: Float64s, config: Config) -> Int64s:
     key = randomness.derive_key(config.seed, randomness.Purpose.BLOCKS)
     numerators.flat[blocks[randomness.sample(key, len(blocks), len(blocks))[count:]]] = 0
     return numerators
+
+
+def _balanced(sizes: Float64s, filled: Bools) -> Float64s:
+    """Scales rows and columns in turn to one mean, after Sinkhorn and Knopp.
+
+    A block row's sum multiplies its users' degrees, and a column's its items', so unequal sums make
+    the tails heavier than the source's.
+    """
+    sizes, mean = np.maximum(sizes, MIN_KEEP_RATE) * filled, sizes[filled].mean()
+    for _ in range(_SWEEPS):
+        for axis in (1, 0):
+            sums = np.maximum(sizes.sum(axis, keepdims=True), _NEGLIGIBLE)
+            sizes *= mean * filled.sum(axis, keepdims=True) / sums
+    return sizes
 
 
 def _scaled(sizes: Float64s, mean: float) -> Float64s:

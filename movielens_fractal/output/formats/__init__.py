@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
-from movielens_fractal.errors import check_choice
+from movielens_fractal.errors import Error, check_choice
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.output.formats import generative_recommenders, mlperf, parquet, tfds_shards
 from movielens_fractal.output.job import Job
@@ -22,8 +22,13 @@ def job(plan: Plan, name: str, options: dict[str, Any]) -> Job:
     return _FORMATS[name](plan, **options)
 
 
-def export(plan: Plan, name: str) -> Job:
-    """Returns the job of a new export."""
-    return job(
-        plan, name, {"layout": generative_recommenders.HSTU_LAYOUT} if name == "hstu" else {}
+def export(plan: Plan, name: str, split: str = "test") -> Job:
+    """Returns the job of a new export, whose consumer is tested on a split."""
+    options: dict[str, Any] = (
+        {"layout": generative_recommenders.HSTU_LAYOUT} if name == "hstu" else {}
     )
+    if split != "test":
+        if name == "parquet":
+            raise Error("a parquet export holds every split, so it takes no --split")
+        options["split"] = split
+    return job(plan, name, options)

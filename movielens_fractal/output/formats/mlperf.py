@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from movielens_fractal.errors import Error
+from movielens_fractal.expansion.context import Context
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import cache, parallel, progress
 from movielens_fractal.foundations.arrays import Arrays, Float32s, Int64s
 from movielens_fractal.output import containers
-from movielens_fractal.output.job import Job, Part, Piece, Tally
+from movielens_fractal.output.job import Job, Part, Piece, Tally, split_option
 
 _BYTES_PER_ROW = 5  # deflated
 
@@ -28,10 +28,11 @@ class _Roster(NamedTuple):
     ratings: Float32s
 
 
-def job(plan: Plan) -> Job:
-    train = plan.splits["train"]
-    name = f"mlperf-{cache.json_digest(plan.recipe.identity())}"
-    survey = plan.workspace.cache.get(name, lambda: _survey(plan))
+def job(plan: Plan, split: str = "test") -> Job:
+    """The files called test hold `split`, and those called train all the splits before it."""
+    known, _ = plan.held_out(split)
+    train, name = known.train, f"mlperf-{split}-{cache.json_digest(plan.recipe.identity())}"
+    survey = plan.workspace.cache.get(name, lambda: _survey(plan, split))
     if not survey["users"].all():
         raise Error(
             f"no user of block row {np.argmin(survey['users'])} has both train and test items, and "
@@ -41,13 +42,13 @@ def job(plan: Plan) -> Job:
 
     @functools.lru_cache(2 * parallel.at_once() + 2)
     def numbered(i: int) -> tuple[_Roster, Int64s]:
-        roster = _roster(plan, i)
+        roster = _roster(plan, split, i)
         kept = (roster.positives >= 0) & (roster.positives <= survey["top"][0])
         return roster, np.where(kept, firsts[i] + np.cumsum(kept) - 1, -1)
 
     def train_piece(rated: bool, start: int, stop: int) -> Piece:
         i, first = divmod(start, train.height)
-        rows = train.rows(start, stop)
+        rows = known.rows(start, stop)
         users = np.repeat(numbered(i)[1][first : first + stop - start], rows.sizes)
         kept = users >= 0
         if rated:
@@ -90,7 +91,8 @@ def job(plan: Plan) -> Job:
             file = f"{kind}x{train.m}x{train.n}_{i}.npz"
             pairs = count if len(npz.shape) == 2 else 0
             parts.append(Part(file, npz, spans, piece, pairs, count + pairs * (_BYTES_PER_ROW - 1)))
-    return Job(plan, "mlperf", {}, parts)
+    sizes = {"num_users": int(firsts[-1]), "num_items": int(survey["top"][0]) + 1}
+    return Job(plan, "mlperf", split_option(split), parts, sizes=sizes)
 
 
 def _piece(array: np.ndarray) -> Piece:
@@ -98,8 +100,8 @@ def _piece(array: np.ndarray) -> Piece:
     return Piece({"bytes": array.reshape(-1).view(np.uint8)}, tally)
 
 
-def _roster(plan: Plan, i: int) -> _Roster:
-    test = plan.splits["test"]
+def _roster(plan: Plan, split: str, i: int) -> _Roster:
+    known, test = plan.held_out(split)
     roster = _Roster(np.full(test.height, -1), np.zeros(test.height, np.float32))
     for span in test.chunks(*test.block_row(i)):
         rows = test.rows(*span)
@@ -107,21 +109,22 @@ def _roster(plan: Plan, i: int) -> _Roster:
         roster.positives[at] = rows.items[picks[rows.sizes > 0]]
         if "rating" in rows.carried:
             roster.ratings[at] = rows.carried["rating"][picks[rows.sizes > 0]]
-    roster.positives[~plan.splits["train"].occupied(i)] = -1
+    roster.positives[~known.occupied(i)] = -1
     return roster
 
 
-def _survey(plan: Plan) -> Arrays:
+def _survey(plan: Plan, split: str) -> Arrays:
     """Counts the users and train rows that stay in each block row, and finds the top test item.
 
     The top is the highest train item of a user whose test item is no higher. That user stays,
     so no test item up to the top is past the end of the script's item table.
     """
-    train = plan.splits["train"]
+    known, _ = plan.held_out(split)
+    train = known.train
 
     def row(i: int) -> tuple[int, Int64s, Int64s, Int64s]:
-        positives = _roster(plan, i).positives
-        sizes, highest = (x[positives >= 0] for x in _sizes_and_highest(train, i))
+        positives = _roster(plan, split, i).positives
+        sizes, highest = (x[positives >= 0] for x in _sizes_and_highest(known, i))
         positives = positives[positives >= 0]
         top = int(highest[positives <= highest].max(initial=-1))
         doubtful = positives > top
@@ -142,11 +145,12 @@ def _survey(plan: Plan) -> Arrays:
     return {"top": np.array([top]), "users": counts[:, 0], "rows": counts[:, 1]}
 
 
-def _sizes_and_highest(train: Split, i: int) -> tuple[Int64s, Int64s]:
+def _sizes_and_highest(known: Context, i: int) -> tuple[Int64s, Int64s]:
     """Returns how many items each user of a block row has, and the highest of them."""
+    train = known.train
     sizes, highest = np.zeros((2, train.height), np.int64)
     for span in train.chunks(*train.block_row(i)):
-        rows = train.rows(*span)
+        rows = known.rows(*span)
         at, filled = rows.users % train.height, rows.sizes > 0
         sizes[at] = rows.sizes
         highest[at[filled]] = np.maximum.reduceat(rows.items, rows.indptr[:-1][filled])

@@ -9,7 +9,7 @@ from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.split import Split
 from movielens_fractal.output import containers
 from movielens_fractal.output.formats import tfds_shards
-from movielens_fractal.output.job import Job, Part, Piece, Tally
+from movielens_fractal.output.job import Job, Part, Piece, Tally, sizes_of
 
 _ROWS_PER_FILE = 1 << 25
 _COMPRESSED_BYTES = {"rating": 1, "timestamp": 6}
@@ -35,7 +35,7 @@ def job(plan: Plan) -> Job:
                 rows * row_bytes,
             )
             parts.append(part)
-    return Job(plan, "parquet", {}, parts)
+    return Job(plan, "parquet", {}, parts, sizes=sizes_of(plan.splits["train"]))
 
 
 def _piece(split: Split, start: int, stop: int) -> Piece:

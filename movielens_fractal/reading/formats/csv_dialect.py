@@ -9,7 +9,7 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from movielens_fractal.config import ColumnRoles
+from movielens_fractal.config.columns import ColumnRoles
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.roles import by_name, cell_kinds

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from movielens_fractal.config import LISTS
+from movielens_fractal.config.columns import LISTS
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.formats.csv_dialect import COMMENT_MARKS
@@ -16,6 +16,7 @@ from movielens_fractal.reading.limits import check_limits
 from movielens_fractal.reading.roles import by_name, cell_kinds
 from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table, concatenated
 
+NAMES = ["user", "item"]
 _GAP = r"""[ \t,;|\[\]"']+|:[ \t]"""
 
 
@@ -75,7 +76,7 @@ def table(text: Text, options: ReadOptions, notes: list[str]) -> Table:
                 f"{text.label} has lines of many lengths, and some start alike. If a line is a "
                 "user and their items, pass columns='user,items'."
             )
-    return Table(text.label, ("user", "item"), ([""], [""]), lambda *_: found)
+    return Table(text.label, NAMES, ([""], [""]), lambda *_: found)
 
 
 def _split(chunk: Chunk) -> tuple[pa.ListArray, np.ndarray]:

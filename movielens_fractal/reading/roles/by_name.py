@@ -3,7 +3,7 @@
 import re
 from collections.abc import Sequence
 
-from movielens_fractal.config import ColumnRoles
+from movielens_fractal.config.columns import ColumnRoles
 
 # For each role, the usual names from the surest to the least sure, without case or punctuation.
 # A new name goes in a new last tier, so that no file comes to be read by another column.

@@ -2,7 +2,7 @@
 
 import itertools
 
-from movielens_fractal.config import ROLES
+from movielens_fractal.config.columns import ROLES
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.roles import by_name, cell_kinds
 from movielens_fractal.reading.roles.cell_kinds import Cells, is_moment, is_small, mostly

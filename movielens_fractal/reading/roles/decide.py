@@ -13,7 +13,7 @@ Whatever was guessed becomes a note, and a refusal gives the option that reads e
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from movielens_fractal.config import ROLES
+from movielens_fractal.config.columns import ROLES
 from movielens_fractal.errors import Error, suggestion
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.roles import by_name, by_value, cell_kinds

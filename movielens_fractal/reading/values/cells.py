@@ -11,8 +11,6 @@ from movielens_fractal.foundations.arrays import Bools, Int32s
 from movielens_fractal.reading.roles.cell_kinds import MISSING
 from movielens_fractal.reading.table import Column
 
-DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
-
 
 def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> Bools:
     return np.asarray(pc.match_substring_regex(texts, pattern))

@@ -1,7 +1,5 @@
 """From a column's cells to ids and ratings, refusing what is missing or has lost digits."""
 
-import decimal
-import re
 import unicodedata
 
 import numpy as np
@@ -9,11 +7,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from movielens_fractal.foundations.arrays import Bools, Float32s
-from movielens_fractal.reading.events import Ids
+from movielens_fractal.reading.events import DECIMAL, Ids, ascending
 from movielens_fractal.reading.roles.cell_kinds import MISSING
 from movielens_fractal.reading.table import Column
 from movielens_fractal.reading.values.cells import (
-    DECIMAL,
     DictionaryEncoded,
     as_text,
     dictionary_encoded,
@@ -59,9 +56,7 @@ def ids(cells: DictionaryEncoded, column: Column, role: str, notes: list[str]) -
         names, ranks = np.unique(texts.cast(pa.int64()).to_numpy(), return_inverse=True)
     else:
         spelt = texts.to_pylist()
-        ordered = sorted(set(spelt))
-        if all(re.match(DECIMAL, name, re.ASCII) for name in ordered):
-            ordered.sort(key=decimal.Decimal)
+        ordered = ascending(set(spelt))
         _note_look_alikes(ordered, role, notes)
         rank_of = {name: rank for rank, name in enumerate(ordered)}
         names, ranks = np.array(ordered, object), np.array([rank_of[name] for name in spelt])

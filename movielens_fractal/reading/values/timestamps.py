@@ -10,8 +10,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from movielens_fractal.errors import Error
+from movielens_fractal.reading.events import DECIMAL
 from movielens_fractal.reading.table import Column
-from movielens_fractal.reading.values.cells import DECIMAL, as_text, matches
+from movielens_fractal.reading.values.cells import as_text, matches
 
 # Formats for dates whose separators have been made spaces. Only the last two can be confused.
 _NAMED_MONTHS = ("%d %b {year}", "%b %d {year}")

@@ -19,9 +19,9 @@ from movielens_fractal.streams.graph.schedule import overhang, spread
 def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
     """See `ncf.eval_dataset`."""
     schedule, size, width = epoch.schedule, epoch.schedule.size, epoch.width
-    positives = _Positives(epoch.test, epoch.seed)
+    positives = _Positives(epoch.held, epoch.seed)
     coordinates, starts = positives.coordinates, table(epoch.starts)
-    excluded = [Membership(Coordinates(epoch.train)), positives.membership]
+    excluded = [*(Membership(Coordinates(x)) for x in epoch.known.splits), positives.membership]
     negatives = Negatives(mode, coordinates, excluded)
 
     def flat(values: Any) -> Any:
@@ -31,7 +31,7 @@ def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
 
     def draw(users: tf.Tensor, first: tf.Tensor) -> Any:
         past = overhang(schedule, first)[:, None]
-        users = spread(users[:, None], past, epoch.test.num_users)
+        users = spread(users[:, None], past, epoch.held.num_users)
         draws = Draws.of(epoch.key, i64(users) * width + tf.range(width, dtype=tf.int64))
         i, rows = coordinates.of_users(users)
         blocks, columns = negatives.draw(i, draws)
@@ -75,7 +75,7 @@ class _Positives:
         self._indptr = table(test.layout.indptr)
 
     def between(self, start: tf.Tensor, stop: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        """Returns the users of [start, stop) who have a test item, and one item of each."""
+        """Returns the users of [start, stop) who have an item, and one item of each."""
         coordinates = self.coordinates
         users = tf.range(start, stop)
         i, row = coordinates.of_users(users)

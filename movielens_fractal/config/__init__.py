@@ -1,14 +1,25 @@
 """`Config`: everything that decides which data set is meant."""
 
 import dataclasses
-import enum
+import datetime
 import hashlib
+import numbers
 import os
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
+from movielens_fractal.config.columns import checked_columns
+from movielens_fractal.config.fields import (
+    Declaration,
+    Stage,
+    boolean,
+    declare,
+    moment,
+    paths,
+    rate,
+)
 from movielens_fractal.errors import (
     Error,
     check_choice,
@@ -19,50 +30,12 @@ from movielens_fractal.errors import (
 )
 
 SHUFFLES = ("uniform", "similar", "none")
-KEEPS = ("interactions", "histories")
-ROLES = ("user", "item", "rating", "timestamp")
+KEEPS = ("interactions", "histories", "balanced")
+SPLITS = ("train", "validation", "test")
 MIN_KEEP_RATE, MAX_KEEP_RATE = 0.01, 0.95
 MAX_BLOCKS = 2**22  # the rates are a dense matrix, in memory and in the recipe
 MAX_RANK = 1024  # singular triplets of the source, min(rows, cols)
 IN_MEMORY = "<in memory>"  # stands for a table or a matrix in JSON
-
-ColumnRoles = tuple[tuple[str, str | int | None], ...]
-LISTS: ColumnRoles = (("user", 0), ("items", 1))  # a user and all their items on each line
-
-
-class Stage(enum.Flag):
-    """Where a field takes effect, which decides the key that it is part of."""
-
-    READING = enum.auto()  # from a file to rows: `ReadOptions`, and the source's key in the cache
-    SOURCE = enum.auto()  # from rows to the splits: the source's key in the cache
-    RATES = enum.auto()  # from the source to the keep rates: their key in the cache
-    BLOCKS = enum.auto()  # from both to the blocks: the recipe's identity
-
-
-class Declaration(NamedTuple):
-    """All that the rest of the package knows of a field."""
-
-    default: Any
-    stage: Stage
-    help: str  # this and the next three make its flag
-    metavar: str | None = None
-    parse: Callable[[str], Any] = str
-    choices: tuple[str, ...] | None = None
-    since: int = 1  # the first recipe format that has it
-
-
-def _field(default: Any, *facts: Any, **named: Any) -> Any:
-    declaration = Declaration(default, *facts, **named)
-    return dataclasses.field(default=default, metadata={"declaration": declaration})
-
-
-def boolean(text: str) -> bool:
-    """Parses a flag. argparse names such a function in its message about a bad value."""
-    return bool(("false", "true").index(text.lower()))
-
-
-def rate(text: str) -> float | None:
-    return None if text.lower() == "none" else float(text)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -73,7 +46,8 @@ class Config:
         rows: Block rows, m: the expansion has this many times the source's users. The default
             is 16, or the height of `reduced`.
         cols: Block columns, n: likewise for items. The default is 32, or the width of `reduced`.
-        source: A MovieLens release, a synthetic source, a path, or a table in memory.
+        source: A MovieLens release, a synthetic source, a path, or a table in memory. Or a
+            published split, as {"train": a, "test": b}, with an optional "validation".
         seed: Decides which entries each block keeps and how it is shuffled.
         shuffle: "uniform" permutes each block's users and items freely, as the paper does;
             "similar" only among similar ones; "none" not at all.
@@ -90,48 +64,71 @@ class Config:
         reduced: A matrix to use in place of the reduced one, or a source whose train matrix is.
         keep: "interactions" thins every history, as the paper does. With "histories" a block
             keeps a source user whole or not at all, and `shuffle` leaves the items as they are.
+            "balanced" does so too, and copies all source users about equally often.
         with_timestamps: Whether each copy of an interaction carries its time.
         drop_missing: Whether rows with no user, item or time are dropped, or refused.
         quotes: Whether a " in a text file encloses a field, where that cannot be told.
+        with_validation: Whether there is a validation split: each user's last time but one, or
+            with `test_from`, as many events before the cut as follow it.
+        test_from: Cuts at one time for everyone, from which on events are test. It is a number in
+            the source's unit, a date in UTC, or a float under 1 for that quantile of the events.
+        validation_from: An earlier cut, from which on events are validation.
+        gap: Seconds before each cut whose events are dropped.
     """
 
-    rows: int | None = _field(None, Stage.RATES, "times the source's users", "M", int)
-    cols: int | None = _field(None, Stage.RATES, "times the source's items", "N", int)
-    source: Any = _field(
-        "ml-20m", Stage.SOURCE, "a MovieLens release, a synthetic source, or your file", "NAME|PATH"
+    rows: int | None = declare(None, Stage.RATES, "times the source's users", "M", int)
+    cols: int | None = declare(None, Stage.RATES, "times the source's items", "N", int)
+    source: Any = declare(
+        "ml-20m",
+        Stage.SOURCE,
+        "a MovieLens release, a synthetic source, your file, or train=FILE,test=FILE",
+        "NAME|PATH",
+        paths,
     )
-    seed: int = _field(
+    seed: int = declare(
         0, Stage.RATES | Stage.BLOCKS, "decides what each block keeps, and its shuffle", "N", int
     )
-    shuffle: str = _field("uniform", Stage.BLOCKS, "how each block is permuted", choices=SHUFFLES)
-    mean_keep_rate: float | None = _field(
+    shuffle: str = declare("uniform", Stage.BLOCKS, "how each block is permuted", choices=SHUFFLES)
+    mean_keep_rate: float | None = declare(
         0.12, Stage.RATES, "share of the source in a block, or none", "RATE", rate
     )
-    block_rate: float = _field(
+    block_rate: float = declare(
         1.0, Stage.RATES, "share of the blocks that are not empty", "RATE", float
     )
-    with_ratings: bool = _field(False, Stage.BLOCKS, "carry each rating to its copies")
-    columns: Any = _field(
+    with_ratings: bool = declare(False, Stage.BLOCKS, "carry each rating to its copies")
+    columns: Any = declare(
         None, Stage.READING, "as in item,user,rating or user=uid,item=sku", "ROLES"
     )
-    min_rating: float | None = _field(
+    min_rating: float | None = declare(
         None, Stage.SOURCE, "drop source rows with a lower rating", "X", float
     )
-    date_format: str | None = _field(None, Stage.READING, "as in '%d/%m/%Y'", "FORMAT")
-    encoding: str | None = _field(None, Stage.READING, "as in cp1251", "NAME")
-    reduced: Any = _field(
+    date_format: str | None = declare(None, Stage.READING, "as in '%d/%m/%Y'", "FORMAT")
+    encoding: str | None = declare(None, Stage.READING, "as in cp1251", "NAME")
+    reduced: Any = declare(
         None, Stage.RATES, "a source to use in place of the reduced matrix", "NAME|PATH"
     )
-    keep: str = _field(
-        "interactions", Stage.BLOCKS, "what a block keeps or drops whole", choices=KEEPS, since=2
+    keep: str = declare(
+        "interactions",
+        Stage.RATES | Stage.BLOCKS,
+        "what a block keeps or drops whole",
+        choices=KEEPS,
+        since=2,
     )
-    with_timestamps: bool = _field(False, Stage.SOURCE, "carry each time to its copies", since=2)
-    drop_missing: bool = _field(
+    with_timestamps: bool = declare(False, Stage.SOURCE, "carry each time to its copies", since=2)
+    drop_missing: bool = declare(
         False, Stage.READING, "drop rows with no user, item or time", since=2
     )
-    quotes: bool | None = _field(
+    quotes: bool | None = declare(
         None, Stage.READING, 'whether a " encloses a field', "true|false", boolean, since=2
     )
+    with_validation: bool = declare(False, Stage.SOURCE, "add a validation split", since=3)
+    test_from: Any = declare(
+        None, Stage.SOURCE, "cut at a time, a date or a quantile", "WHEN", moment, since=3
+    )
+    validation_from: Any = declare(
+        None, Stage.SOURCE, "an earlier cut, for validation", "WHEN", moment, since=3
+    )
+    gap: float = declare(0, Stage.SOURCE, "time to drop before each cut", "SECONDS", float, since=3)
 
     def __post_init__(self) -> None:
         for name, field in FIELDS.items():
@@ -153,8 +150,12 @@ class Config:
             "source": _checked_source(self.source),
             "seed": check_seed("seed", self.seed),
             "block_rate": check_real("block_rate", self.block_rate, 1 / MAX_BLOCKS, 1),
-            "columns": _checked_columns(self.columns),
+            "columns": checked_columns(self.columns),
+            "test_from": _checked_cut("test_from", self.test_from),
+            "validation_from": _checked_cut("validation_from", self.validation_from),
+            "gap": check_real("gap", self.gap, 0, 1e18) or 0,
         }
+        self._check_split()
         if self.mean_keep_rate is not None:
             checked["mean_keep_rate"] = check_real(
                 "mean_keep_rate", self.mean_keep_rate, MIN_KEEP_RATE, MAX_KEEP_RATE
@@ -164,10 +165,19 @@ class Config:
         for name, value in checked.items():
             object.__setattr__(self, name, value)
 
+    def _check_split(self) -> None:
+        if self.test_from is None and (self.validation_from is not None or self.gap):
+            raise Error("validation_from and gap belong to a cut in time; set test_from too")
+        if isinstance(self.source, Mapping):
+            if self.test_from is not None:
+                raise Error("source has its splits already, so test_from cannot cut it")
+            if self.with_validation and "validation" not in self.source:
+                raise Error("source has its splits already; give it a 'validation' one too")
+
     def _identity(self) -> tuple[Any, ...]:
         values = dict(vars(self))
-        if not isinstance(self.source, str):
-            values["source"] = id(self.source)
+        parts = parts_of(self.source).items()
+        values["source"] = tuple((k, x if isinstance(x, str) else id(x)) for k, x in parts)
         if isinstance(self.reduced, np.ndarray):
             values["reduced"] = matrix_digest(self.reduced)
         return tuple(values[name] for name in FIELDS)
@@ -191,7 +201,8 @@ def values_at(stage: Stage, config: Config) -> dict[str, Any]:
 
 def recipe_format(config: Config) -> int:
     """Returns the lowest recipe format that holds a config."""
-    return max(FIELDS[name].since for name in to_json(config))
+    later_value = config.keep == "balanced" or isinstance(config.source, dict)
+    return 3 if later_value else max(FIELDS[name].since for name in to_json(config))
 
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:
@@ -216,9 +227,32 @@ def to_json(config: Config) -> dict[str, Any]:
     }
     values["columns"] = config.columns and dict(config.columns)
     for name in ("source", "reduced"):
-        if not isinstance(values[name], str | None):
-            values[name] = IN_MEMORY
+        values[name] = each_part(
+            lambda x: x if isinstance(x, str | None) else IN_MEMORY, values[name]
+        )
     return values
+
+
+def parts_of(source: Any) -> dict[str, Any]:
+    """Returns the splits of a source that has them, or else the source, under no name."""
+    return source if isinstance(source, dict) else {"": source}
+
+
+def each_part(function: Callable[[Any], Any], source: Any) -> Any:
+    """Applies a function to a source, or to each of its splits."""
+    if isinstance(source, dict):
+        return {name: function(part) for name, part in source.items()}
+    return function(source)
+
+
+def is_named(source: Any) -> bool:
+    """Tells whether a source is all names and paths, and so can be found again."""
+    return all(isinstance(part, str) for part in parts_of(source).values())
+
+
+def label_of(source: Any) -> str:
+    """Returns what a source is called in messages."""
+    return " and ".join(x if isinstance(x, str) else "the table" for x in parts_of(source).values())
 
 
 def matrix_digest(matrix: np.ndarray) -> str:
@@ -252,7 +286,36 @@ def _path_text(path: os.PathLike[str]) -> str:
     return text if os.path.dirname(text) else os.path.join(os.curdir, text)
 
 
+def _checked_cut(name: str, cut: Any) -> int | float | str | None:
+    """Returns a number, or a date in ISO form and UTC."""
+    cut = moment(cut) if isinstance(cut, str) else cut
+    if cut is None:
+        return None
+    if isinstance(cut, numbers.Integral):
+        return check_int(name, cut, -(2**63), 2**63 - 1)
+    if isinstance(cut, numbers.Real):
+        return check_real(name, cut, -9e18, 9e18)
+    try:
+        date = datetime.datetime.fromisoformat(str(cut).replace("Z", "+00:00"))
+    except ValueError:
+        raise Error(
+            f"{name} must be a time, a date like '2014-01-31' or a quantile like 0.9, got {cut!r}"
+        ) from None
+    return (date.replace(tzinfo=None) - (date.utcoffset() or datetime.timedelta())).isoformat()
+
+
 def _checked_source(source: Any) -> Any:
+    if not isinstance(source, Mapping):
+        return _checked_part(source)
+    if not {"train", "test"} <= source.keys() <= set(SPLITS):
+        raise Error(
+            "a source with its own splits has 'train', 'test' and perhaps 'validation', "
+            f"got {', '.join(map(repr, list(source)[:5]))}. Pass a table as a DataFrame."
+        )
+    return {name: _checked_part(source[name]) for name in SPLITS if name in source}
+
+
+def _checked_part(source: Any) -> Any:
     if isinstance(source, os.PathLike):
         return _path_text(source)
     if isinstance(source, str) and source:
@@ -288,45 +351,3 @@ def _check_encoding(encoding: str) -> None:
         "a".encode(encoding)
     except (LookupError, TypeError):
         raise Error(f"encoding must be a text encoding like 'cp1251', got {encoding!r}") from None
-
-
-def _checked_columns(columns: Any) -> ColumnRoles | None:
-    """Returns (role, column) pairs, where a column is a name, a position, or None for absent."""
-    if columns is None:
-        return None
-    if isinstance(columns, str | Mapping | tuple) and columns in ("user,items", LISTS, dict(LISTS)):
-        return LISTS
-    if isinstance(columns, str):
-        words = [word.strip() for word in columns.split(",")]
-        named = [word.partition("=") for word in words]
-        columns = [(r.strip(), c.strip() or None) for r, _, c in named] if "=" in columns else words
-    pairs: list[Any]
-    if isinstance(columns, Mapping):
-        pairs = list(columns.items())
-    elif isinstance(columns, Sequence) and all(isinstance(c, str | None) for c in columns):
-        pairs = [(role, at) for at, role in enumerate(columns) if role not in (None, "", "-")]
-        listed = {_role(role) for role, _ in pairs}
-        pairs += [(role, None) for role in ROLES if role not in listed]
-    elif isinstance(columns, Sequence) and all(np.shape(pair) == (2,) for pair in columns):
-        pairs = list(columns)
-    else:
-        raise Error(f"columns must be like 'item,user,rating' or {{'user': 'uid'}}: {columns!r}")
-    chosen = {_role(role): column for role, column in pairs}
-    if len(chosen) < len(pairs):
-        raise Error(f"columns gives a role twice: {columns!r}")
-    for role, column in chosen.items():
-        if column is None and role in ("user", "item"):
-            raise Error(f"columns must say which column holds the {role}, got {columns!r}")
-        if not isinstance(column, str | None):
-            chosen[role] = check_int(f"the position of the {role} column", column, 0)
-    return tuple((role, chosen[role]) for role in ROLES if role in chosen)
-
-
-def _role(word: object) -> str:
-    role = str(word).lower().removesuffix("id").rstrip("_")
-    if role not in ROLES:
-        raise Error(
-            f"columns takes the roles {', '.join(ROLES)} and '-', got {word!r}."
-            f"{suggestion(word, ROLES)} To pick columns by name, write 'user=NAME,item=NAME'."
-        )
-    return role

@@ -1,0 +1,55 @@
+"""The field `columns`, in all the ways that it may be spelt."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from movielens_fractal.errors import Error, check_int, suggestion
+
+ROLES = ("user", "item", "rating", "timestamp")
+
+ColumnRoles = tuple[tuple[str, str | int | None], ...]
+LISTS: ColumnRoles = (("user", 0), ("items", 1))  # a user and all their items on each line
+
+
+def checked_columns(columns: Any) -> ColumnRoles | None:
+    """Returns (role, column) pairs, where a column is a name, a position, or None for absent."""
+    if columns is None:
+        return None
+    if isinstance(columns, str | Mapping | tuple) and columns in ("user,items", LISTS, dict(LISTS)):
+        return LISTS
+    if isinstance(columns, str):
+        words = [word.strip() for word in columns.split(",")]
+        named = [word.partition("=") for word in words]
+        columns = [(r.strip(), c.strip() or None) for r, _, c in named] if "=" in columns else words
+    pairs: list[Any]
+    if isinstance(columns, Mapping):
+        pairs = list(columns.items())
+    elif isinstance(columns, Sequence) and all(isinstance(c, str | None) for c in columns):
+        pairs = [(role, at) for at, role in enumerate(columns) if role not in (None, "", "-")]
+        listed = {_role(role) for role, _ in pairs}
+        pairs += [(role, None) for role in ROLES if role not in listed]
+    elif isinstance(columns, Sequence) and all(np.shape(pair) == (2,) for pair in columns):
+        pairs = list(columns)
+    else:
+        raise Error(f"columns must be like 'item,user,rating' or {{'user': 'uid'}}: {columns!r}")
+    chosen = {_role(role): column for role, column in pairs}
+    if len(chosen) < len(pairs):
+        raise Error(f"columns gives a role twice: {columns!r}")
+    for role, column in chosen.items():
+        if column is None and role in ("user", "item"):
+            raise Error(f"columns must say which column holds the {role}, got {columns!r}")
+        if not isinstance(column, str | None):
+            chosen[role] = check_int(f"the position of the {role} column", column, 0)
+    return tuple((role, chosen[role]) for role in ROLES if role in chosen)
+
+
+def _role(word: object) -> str:
+    role = str(word).lower().removesuffix("id").rstrip("_")
+    if role not in ROLES:
+        raise Error(
+            f"columns takes the roles {', '.join(ROLES)} and '-', got {word!r}."
+            f"{suggestion(word, ROLES)} To pick columns by name, write 'user=NAME,item=NAME'."
+        )
+    return role
