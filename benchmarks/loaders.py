@@ -1,13 +1,13 @@
 """What people feed JAX and PyTorch with when they have stored data."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from benchmarks.harness import BATCH, Bench, Figures
-from benchmarks.product import HISTORIES, LENGTH, SEQUENCE_BATCH
+from benchmarks.product import EVENT_BATCH, HISTORIES, LENGTH, SEQUENCE_BATCH
 
 _STORED = 20_000_000  # pairs; all of 16x32 would take 10 GB, and be slower for it
 
@@ -64,30 +64,71 @@ def grain_records(bench: Bench, pairs_per_record: int) -> Figures:
     return bench.sustained(len(x[0]) for x in dataset.to_iter_dataset(grain.ReadOptions(0, 0)))
 
 
-def numpy_merge(bench: Bench) -> Figures:
-    """Merges and pads each user's histories, given a table of which they are. One block row's."""
+def _merger(bench: Bench) -> tuple[np.ndarray, Callable[[int], tuple[np.ndarray, np.ndarray]]]:
+    """Returns the sizes of a block row's users, and what joins the source's histories for one."""
     data, rng = bench.expand(**HISTORIES), np.random.default_rng(0)
     source, times = data.source.train, data.source.timestamps["train"]
     height, width = source.shape
     origins = np.column_stack([rng.permutation(height) for _ in range(data.config.cols)])
     origins[rng.random(origins.shape) >= data.keep_rates.mean(axis=0)] = -1
 
+    def events_of(user: int) -> tuple[np.ndarray, np.ndarray]:
+        own = [(j, slice(*source.indptr[x : x + 2])) for j, x in enumerate(origins[user]) if x >= 0]
+        ids = np.concatenate([j * width + source.indices[at] for j, at in own])
+        return ids, np.concatenate([times[at] for _, at in own])
+
+    return np.append(np.diff(source.indptr), 0)[origins].sum(axis=1), events_of
+
+
+def numpy_merge(bench: Bench) -> Figures:
+    """Merges and pads each user's histories, given a table of which they are."""
+    (sizes, events_of), rng = _merger(bench), np.random.default_rng(0)
+
+    def batch() -> int:
+        items, stamps = np.zeros((2, SEQUENCE_BATCH, LENGTH), np.int64)
+        mask = np.zeros(items.shape, bool)
+        for k, user in enumerate(rng.choice(np.flatnonzero(sizes), SEQUENCE_BATCH)):
+            ids, when = events_of(user)
+            last = np.argsort(when, kind="stable")[-LENGTH:]
+            items[k, -len(last) :], stamps[k, -len(last) :] = ids[last], when[last]
+            mask[k, -len(last) :] = True
+        return SEQUENCE_BATCH
+
+    return bench.sustained(batch() for _ in itertools.count())
+
+
+def numpy_events(bench: Bench, length: int) -> Figures:
+    """Merges the source's stored histories for each event, and keeps what came before it."""
+    (sizes, events_of), rng = _merger(bench), np.random.default_rng(0)
+    ends = np.cumsum(sizes)
+
+    def batch() -> int:
+        numbers, rows = rng.integers(ends[-1], size=EVENT_BATCH), []
+        users = np.searchsorted(ends, numbers, side="right")
+        for user, event in zip(users, numbers - ends[users], strict=True):
+            ids, when = events_of(user)
+            earlier = np.flatnonzero(when < when[event])
+            last = earlier[np.argsort(when[earlier], kind="stable")[-length:]]
+            rows.append((ids[last], when[last]))
+        items, _ = map(np.concatenate, zip(*rows, strict=True))
+        return len(items)
+
+    return bench.sustained(batch() for _ in itertools.count())
+
+
+def numpy_cut(bench: Bench, length: int) -> Figures:
+    """Cuts each event's history out of merged histories. All would take 15 GB; these are few."""
+    data, rng = bench.expand(**HISTORIES), np.random.default_rng(0)
+    indptr, items, times, _ = data.histories_of(rng.integers(data.num_users, size=50_000))
+
     def batches() -> Iterator[int]:
         for _ in itertools.count():
-            items, stamps = np.zeros((2, SEQUENCE_BATCH, LENGTH), np.int64)
-            mask, count = np.zeros(items.shape, bool), 0
-            for k, user in enumerate(rng.integers(height, size=SEQUENCE_BATCH)):
-                own = [
-                    (j, slice(*source.indptr[row : row + 2]))
-                    for j, row in enumerate(origins[user])
-                    if row >= 0
-                ]
-                if own:
-                    ids = np.concatenate([j * width + source.indices[at] for j, at in own])
-                    when = np.concatenate([times[at] for _, at in own])
-                    last = np.argsort(when, kind="stable")[-LENGTH:]
-                    items[k, -len(last) :], stamps[k, -len(last) :] = ids[last], when[last]
-                    mask[k, -len(last) :], count = True, count + 1
-            yield count
+            events = rng.integers(len(items), size=EVENT_BATCH)
+            starts, spans = indptr[np.searchsorted(indptr, events, side="right") - 1], []
+            for event, start in zip(events.tolist(), starts.tolist(), strict=True):
+                stop = start + int(times[start:event].searchsorted(times[event]))
+                spans.append(slice(max(start, stop - length), stop))
+            history = [np.concatenate([x[span] for span in spans]) for x in (items, times)]
+            yield len(history[0])
 
     return bench.sustained(batches())

@@ -5,7 +5,7 @@ import os
 import shutil
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ import movielens_fractal as mf
 from benchmarks.harness import BATCH, ROOT, Bench, Figures, timed
 
 HISTORIES = {"keep": "histories", "with_timestamps": True}
-SEQUENCE_BATCH, LENGTH = 1024, 200
+SEQUENCE_BATCH, EVENT_BATCH, LENGTH = 1024, 8192, 200
 TPU_WHEEL = "MOVIELENS_FRACTAL_TEST_TPU_WHEEL"
 
 
@@ -31,15 +31,21 @@ def warm_up(bench: Bench) -> Figures:
         data.users(0, 1)
     mf.ncf.train_batches(data, 8)[0]
     mf.sequences.train_batches(data, 8)[0]
+    data.histories(0, 1)
+    if hasattr(mf.sequences, "event_batches"):  # not in every checkout that is compared
+        for period in (None, 86_400):
+            mf.sequences.event_batches(data, 8, period=period)[0]
     return {}
 
 
 def _spans(data: "mf.Expansion") -> Any:
     """Goes through all the block rows in turn, since some are fuller than others."""
     step = min(data.num_users, 1 + 2**23 * data.num_users // data.num_interactions())
-    last = data.num_users - step + 1
-    starts = (int(k * 0.618034 % 1 * last) for k in itertools.count())
-    return ((start, start + step) for start in starts)
+    return ((start, start + step) for start in _scattered(data.num_users - step + 1))
+
+
+def _scattered(bound: int) -> Iterator[int]:
+    return (int(k * 0.618034 % 1 * bound) for k in itertools.count())
 
 
 def users(bench: Bench, serial: bool = False, **changes: Any) -> Figures:
@@ -72,6 +78,18 @@ def sequences(bench: Bench, serial: bool = False, **changes: Any) -> Figures:
     data = bench.expand(**HISTORIES, **changes)
     found = mf.sequences.train_batches(data, SEQUENCE_BATCH, LENGTH, epochs=None)
     return bench.sustained((SEQUENCE_BATCH for _ in found), serial)
+
+
+def events(bench: Bench, length: int, period: int | None = None, **changes: Any) -> Figures:
+    """Counts history events. Periods differ, so the steps are spread over the whole epoch."""
+    data = bench.expand(**HISTORIES, **changes)
+    found = mf.sequences.event_batches(
+        data, EVENT_BATCH, length, period=period, epochs=None, layout="jagged"
+    )
+    runs = (found[start : start + 64] for start in _scattered(found.steps_per_epoch))
+    counts = (len(x["item_ids"]) for run in runs for x, _, _ in run)
+    figures = bench.sustained(counts, serial=length == LENGTH and not (period or changes))
+    return figures | {"bytes": 12 * figures["rate"]}  # an item and a time
 
 
 def ncf(bench: Bench, serial: bool = False, **options: Any) -> Figures:

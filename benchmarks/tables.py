@@ -19,6 +19,7 @@ _UNITS = {
     "users": ("Million interactions a second", "rate", 1e6),
     "ncf": ("Million rows a second", "rate", 1e6),
     "sequences": ("Thousand users a second", "rate", 1e3),
+    "events": ("Million history events a second", "rate", 1e6),
     "files": ("Million interactions a second", "rate", 1e6),
     "machine": ("Millions a second", "rate", 1e6),
     "waits": ("Seconds", "seconds", 1),
@@ -59,10 +60,14 @@ def tables(rounds: Sequence[Round]) -> dict[str, str]:
                 CASES[name].label,
                 spread(rounds, lambda x: x[name][figure] / scale),
                 f"{memory:.1f} GB",
+                *([spread(rounds, lambda x: x[name]["first"])] if table == "events" else []),
             ]
 
         names = [name for name, case in CASES.items() if case.table == table and name in rounds[0]]
-        return _table(["Case", unit, "Peak memory"], map(row, names))
+        return _table(
+            ["Case", unit, "Peak memory", *["Seconds to the first batch"] * (table == "events")],
+            map(row, names),
+        )
 
     def serial(name: str) -> list[str]:
         def cap(own: Round) -> float:

@@ -9,6 +9,7 @@ memory.
 """
 
 import argparse
+import functools
 import itertools
 import os
 import warnings
@@ -21,7 +22,7 @@ import numpy as np
 import scipy.sparse
 import tqdm
 from implicit.cpu.als import AlternatingLeastSquares
-from implicit.nearest_neighbours import CosineRecommender
+from implicit.nearest_neighbours import CosineRecommender, normalize
 from implicit.utils import ParameterWarning
 
 import movielens_fractal as mf
@@ -30,7 +31,7 @@ Matrix = scipy.sparse.csr_matrix
 Scorer = Callable[[np.ndarray, Matrix], np.ndarray]  # from users and their items to all scores
 Setting = tuple[str, str]  # a model, and how it is set
 
-NEIGHBOURS = (5, 50, 500)
+ITEM_NEIGHBOURS, USER_NEIGHBOURS = (5, 50, 500), (5, 50, 500, 2000)
 FACTORS = (8, 32, 128)
 SCORES_AT_ONCE = 1 << 24
 
@@ -50,46 +51,56 @@ def parse_flags() -> argparse.Namespace:
     )
     parser.add_argument("configs", nargs="*", default=["demo", "demo_realistic"])
     parser.add_argument("--source", help="in place of the configs' own")
-    parser.add_argument("--users", type=int, default=4000, help="score at most this many")
+    parser.add_argument("--users", type=int, default=3000, help="score at most this many")
     parser.add_argument("--factors", type=int, nargs="+", default=FACTORS)
     parser.add_argument("--seed", type=int, default=0)
     return parser.parse_args()
 
 
-def nearest(matrix: Matrix) -> Iterator[tuple[int, Matrix]]:
-    """Yields the cosines of each column with its nearest others, for each number of neighbours."""
-    model = CosineRecommender(K=1 + max(NEIGHBOURS))
+def nearest(similarities: Matrix, count: int) -> Matrix:
+    """Keeps the largest of each row: itself, and so many others."""
+    kept = similarities.copy()
+    for start, stop in itertools.pairwise(kept.indptr):
+        row = kept.data[start:stop]
+        if len(row) > count + 1:
+            row[np.argpartition(-row, count + 1)[count + 1 :]] = 0
+    kept.eliminate_zeros()
+    return kept
+
+
+def item_cosines(train: Matrix) -> Matrix:
+    model = CosineRecommender(K=1 + max(ITEM_NEIGHBOURS))
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ParameterWarning)  # of a matrix that it has made itself
-        model.fit(matrix, show_progress=False)
-    cosines = model.similarity.astype(np.float32)
-    ranks = np.empty(cosines.nnz, np.int16)
-    for start, stop in itertools.pairwise(cosines.indptr):
-        ranks[start + np.argsort(-cosines.data[start:stop])] = np.arange(stop - start)
-    for count in NEIGHBOURS:
-        kept = cosines.copy()
-        kept.data[ranks > count] = 0  # the nearest is itself
-        kept.eliminate_zeros()
-        yield count, kept
+        model.fit(train, show_progress=False)
+    return model.similarity.astype(np.float32)
 
 
 def fitted(train: Matrix, flags: argparse.Namespace) -> Iterator[tuple[Setting, Scorer]]:
     counts = np.bincount(train.indices, minlength=train.shape[1]).astype(np.float32)
     yield ("Most popular", ""), lambda users, _: np.tile(counts, (len(users), 1))
-    for count, items in nearest(train):
+
+    cosines = item_cosines(train)
+    for count in ITEM_NEIGHBOURS:
+        items = nearest(cosines, count)
         yield ("Item-kNN", f"{count} neighbours"), lambda _, own, x=items: (own @ x).toarray()
-    for count, others in nearest(train.T.tocsr()):
-        yield (
-            ("User-kNN", f"{count} neighbours"),
-            lambda users, _, x=others: (x[users] @ train).toarray(),
-        )
+    del cosines, items
+
+    directions = normalize(train).T.tocsr().astype(np.float32)  # `implicit` has no user-kNN
+
+    def by_users(count: int, _: np.ndarray, own: Matrix) -> np.ndarray:
+        return (nearest(own @ directions, count) @ train).toarray()
+
+    for count in USER_NEIGHBOURS:
+        yield ("User-kNN", f"{count} neighbours"), functools.partial(by_users, count)
+
+    def by_factors(model: AlternatingLeastSquares, users: np.ndarray, _: Matrix) -> np.ndarray:
+        return model.user_factors[users] @ model.item_factors.T
+
     for factors in flags.factors:
         als = AlternatingLeastSquares(factors, 10, alpha=10, iterations=8, random_state=flags.seed)
         als.fit(train, show_progress=False)
-        yield (
-            ("ALS", f"{factors} factors"),
-            lambda users, _, x=als: x.user_factors[users] @ x.item_factors.T,
-        )
+        yield ("ALS", f"{factors} factors"), functools.partial(by_factors, als)
 
 
 def recalls(score: Scorer, known: Matrix, truth: Matrix, k: int, most: int) -> np.ndarray:
@@ -116,7 +127,7 @@ def top(scores: np.ndarray, k: int) -> np.ndarray:
 def measure(splits: dict[str, Matrix], k: int, flags: argparse.Namespace, name: str) -> Results:
     train, validation, test = (Matrix(splits[x]) for x in ("train", "validation", "test"))
     results, known = Results(k, {}, {}), train + validation
-    total = 1 + 2 * len(NEIGHBOURS) + len(flags.factors)
+    total = 1 + len(ITEM_NEIGHBOURS + USER_NEIGHBOURS) + len(flags.factors)
     for setting, score in tqdm.tqdm(fitted(train, flags), name, total, mininterval=1):
         results.validation[setting] = recalls(score, train, validation, k, flags.users).mean()
         results.test[setting] = recalls(score, known, test, k, flags.users)

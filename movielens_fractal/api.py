@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from movielens_fractal.config import Config
 from movielens_fractal.epochs.pairs import Pairs
 from movielens_fractal.errors import Error, check_int
-from movielens_fractal.expansion import derived, opening, plan, ranges
-from movielens_fractal.expansion.split import Rows, Split
+from movielens_fractal.expansion import caveats, derived, opening, plan, ranges
+from movielens_fractal.expansion.split import ALL, Rows, Split
 from movielens_fractal.foundations import parallel, presets, storage
 from movielens_fractal.foundations.arrays import Bools, Float32s, Float64s, Int64s
 from movielens_fractal.source.matrix import Source
 
 if TYPE_CHECKING:
+    import pyarrow as pa
     import tensorflow as tf
 
 _PAIRS_AT_ONCE = 1 << 16
@@ -136,7 +137,45 @@ class Expansion:
         """Returns the events of users `start` to `stop` - 1 in time order."""
         part = self._split(split)
         part.check_timed("histories")
-        return _histories(ranges.histories(part, *self._span(start, stop)))
+        return self._histories(ranges.histories(part, *self._span(start, stop)))
+
+    def histories_of(
+        self,
+        user_ids: ArrayLike,
+        before: ArrayLike | None = None,
+        length: int | None = None,
+        split: str = "train",
+    ) -> Histories:
+        """Returns the latest events of any users, in time order.
+
+        Args:
+            user_ids: A vector of users, in any order and with any repeats.
+            before: A time for each, or one for all. Only strictly earlier events count.
+            length: At most this many for each user. The default is all.
+            split: Whose events these are.
+        """
+        part, users = self._split(split), _checked_array("user_ids", user_ids, self.num_users)
+        part.check_timed("histories_of")
+        shape = () if before is None else np.shape(before)
+        if users.ndim != 1 or shape not in ((), users.shape):
+            raise Error(
+                "user_ids must be a vector, and before one time or as many; "
+                f"got shapes {users.shape} and {shape}"
+            )
+        if before is not None:
+            before = np.full(users.shape, _checked_array("before", before, 2**63, -(2**63)))
+        limit = ALL if length is None else check_int("length", length, 1, ALL)
+        return self._histories(ranges.histories_of(part, users, limit, before))
+
+    def movies(self) -> "pa.Table":
+        """Returns the "item_id", "title" and "genres" of each column of a MovieLens source.
+
+        With whole histories, item v is row `v % len(movies)`. With the paper's shuffle an item is
+        another movie in each block row, and `origins` gives the row.
+        """
+        from movielens_fractal.source import movies
+
+        return movies.table(self.config.source, self.source.item_ids, self._plan.workspace)
 
     def user_counts(self, split: str = "train") -> Int64s:
         """Returns how many interactions each user has, [num_users]."""
@@ -216,6 +255,11 @@ class Expansion:
     def _split(self, name: str) -> Split:
         return self._plan.split(name)
 
+    def _histories(self, rows: Rows) -> Histories:
+        caveats.of_jax(self._plan.past_int32, ("ids", "timestamps"))
+        carried = rows.carried
+        return Histories(rows.indptr, rows.items, carried["timestamp"], carried.get("rating"))
+
     def _span(self, start: int, stop: int) -> tuple[int, int]:
         start = check_int("start", start, 0, self.num_users)
         return start, check_int("stop", stop, start, self.num_users)
@@ -244,10 +288,6 @@ def _ambiguous(user_ids: ArrayLike, item_ids: ArrayLike) -> Error:
     )
 
 
-def _histories(rows: Rows) -> Histories:
-    return Histories(rows.indptr, rows.items, rows.carried["timestamp"], rows.carried.get("rating"))
-
-
 def _csr(
     indptr: np.ndarray, items: np.ndarray, values: np.ndarray, width: int
 ) -> scipy.sparse.csr_array:
@@ -271,11 +311,11 @@ def _in_pieces(
     return [result.reshape(arrays[0].shape) for result in results]
 
 
-def _checked_array(name: str, values: ArrayLike, bound: int) -> Int64s:
+def _checked_array(name: str, values: ArrayLike, bound: int, least: int = 0) -> Int64s:
     array = np.asarray(values)
     if array.size:
         if array.dtype.kind not in "iu":
             raise Error(f"{name} must be integers, got {array.dtype}")
         for extreme in (array.min(), array.max()):
-            check_int(name, extreme, 0, bound - 1)
+            check_int(name, extreme, least, bound - 1)
     return array.astype(np.int64, copy=False)

@@ -1,20 +1,20 @@
-"""Batches of histories in time order, for next-item models such as SASRec and HSTU.
+"""Batches of histories in time order, for models such as SASRec, HSTU and DLRM.
 
-They need an expansion with `with_timestamps=True`, and `keep="histories"` makes one whose order
-a model can learn. `ncf.metrics` ranks their targets.
+They need an expansion with `with_timestamps=True`, and whole histories make one whose order a model
+can learn. `ncf.metrics` ranks their targets.
 """
 
 from typing import TYPE_CHECKING
 
 from movielens_fractal import api
-from movielens_fractal.batches import sequences
+from movielens_fractal.batches import events, sequences
 from movielens_fractal.batches.batches import Batches, taken_apart
 from movielens_fractal.errors import Error
 
 if TYPE_CHECKING:
     import tensorflow as tf
 
-__all__ = ["as_dataset", "eval_batches", "train_batches"]
+__all__ = ["as_dataset", "eval_batches", "event_batches", "train_batches"]
 
 
 def train_batches(
@@ -24,14 +24,24 @@ def train_batches(
     seed: int = 0,
     epochs: int | None = 1,
     shard: tuple[int, int] = (0, 1),
+    *,
+    windows: str = "latest",
+    layout: str = "padded",
+    times: str = "source",
 ) -> Batches:
     """Returns batches (features, next item, weight) of NumPy arrays, indexed by step.
 
-    Each user with a train event gives one row an epoch, in a new order each epoch: their latest
-    `length` events, padded on the left with zeros. The features are "user_id", [batch], and
-    "item_ids", "timestamps" and "mask", each [batch, length]. The mask says which positions are
-    real, since 0 is an item. The next item and its weight are [batch, length] too. The weight is 0
-    in the padding and at the last position, whose next item is held out.
+    Each user with a train event gives one row an epoch, in a new order each epoch: `length` of
+    their events. The features are "user_id", [batch], and "item_ids", "timestamps", any "ratings"
+    and "mask", each [batch, length]. The mask says which positions are real, since 0 is an item.
+    The next item and its weight are [batch, length] too. The weight is 0 in the padding and at the
+    last position.
+
+    Args:
+        windows: "latest" for a user's last events in every epoch, or "random" for a new run.
+        layout: "padded" puts zeros on the left, and "spread" scattered ids. "jagged" has no
+            padding: each [batch, length] array is flat, and "lengths", [batch], is for the mask.
+        times: "source" for its int64 timestamps, or "seconds" for int32 ones from its first event.
 
     The other arguments are as in `ncf.train_batches`.
     """
@@ -43,6 +53,9 @@ def train_batches(
         seed=seed,
         epochs=epochs,
         shard=shard,
+        windows=windows,
+        layout=layout,
+        times=times,
     )
 
 
@@ -54,12 +67,15 @@ def eval_batches(
     shard: tuple[int, int] = (0, 1),
     *,
     split: str = "test",
+    layout: str = "padded",
+    times: str = "source",
 ) -> Batches:
     """Returns batches (features, target, weight), with the users of `train_batches` in id order.
 
-    The target, [batch], is a held-out event of the source history that the user's last train event
-    belongs to; `seed` chooses among several. No copy of it is in anybody's train. The weight is 0
-    for padding, and for a user whose event the paper's dropout took.
+    The features have the latest events of the splits before `split`, "test" or "validation". The
+    target, [batch], is the event of `split` that comes next: in the source history that the user
+    was last active in, or after a cut or in a given split, in any. `seed` chooses among ties. The
+    weight is 0 for padding, and for a user who has no such event.
     """
     return Batches(
         sequences.sequence_evaluation,
@@ -69,11 +85,58 @@ def eval_batches(
         seed=seed,
         shard=shard,
         split=split,
+        layout=layout,
+        times=times,
+    )
+
+
+def event_batches(
+    data: api.Data,
+    batch_size: int,
+    length: int = 200,
+    split: str = "train",
+    period: int | None = None,
+    num_negatives: int = 0,
+    seed: int = 0,
+    epochs: int | None = 1,
+    shard: tuple[int, int] = (0, 1),
+    layout: str = "padded",
+    *,
+    times: str = "source",
+) -> Batches:
+    """Returns batches (features, label, weight) with a row for each event of a split.
+
+    The features have the event's "user_id", "timestamp" and any "rating", each [batch]; its
+    "item_id", [batch, 1 + num_negatives], last after the negatives; and its history, as in
+    `train_batches`. That is the user's latest `length` events that are strictly earlier, in this
+    split or one before it, and may be empty. The label marks the event's item, and the weight,
+    [batch], is 0 for the padding of an epoch's last batch.
+
+    Args:
+        period: None for one global shuffle. Otherwise seconds, counted from 1970: periods of this
+            length come in time order, and each is shuffled. It needs whole histories.
+        num_negatives: How many items to draw from those that the user has in none of those splits.
+
+    The other arguments are as in `train_batches`.
+    """
+    return Batches(
+        events.sequence_events,
+        api.plan_of(data),
+        batch_size=batch_size,
+        length=length,
+        split=split,
+        period=period,
+        num_negatives=num_negatives,
+        seed=seed,
+        epochs=epochs,
+        shard=shard,
+        layout=layout,
+        times=times,
     )
 
 
 def as_dataset(batches: Batches) -> "tf.data.Dataset":
-    """Returns batches as a data set with static shapes. It calls Python, so it runs only here."""
+    """Returns batches as a data set. It calls Python, and so runs only in this process."""
     if not isinstance(batches, Batches) or not len(batches):
         raise Error(f"as_dataset takes what train_batches or eval_batches returns, got {batches!r}")
     from movielens_fractal.streams import callbacks

@@ -86,7 +86,7 @@ def needs(*modules):
     """Skips a test, without importing what it needs."""
     for module in modules:
         if not importlib.util.find_spec(module):
-            pytest.skip(f'{module} is not installed; it comes with the extra "examples"')
+            pytest.skip(f"{module} is not installed; docs/testing.md names its extra")
 
 
 def command(*arguments):

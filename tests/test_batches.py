@@ -15,6 +15,18 @@ KINDS = {
     "ncf eval": lambda data, **options: mf.ncf.eval_batches(data, 16, 20, **options),
     "sequence train": lambda data, **options: mf.sequences.train_batches(data, 16, 8, **options),
     "sequence eval": lambda data, **options: mf.sequences.eval_batches(data, 16, 8, **options),
+    "random windows": lambda data, **options: mf.sequences.train_batches(
+        data, 16, 8, windows="random", layout="spread", **options
+    ),
+    "jagged eval": lambda data, **options: mf.sequences.eval_batches(
+        data, 16, 8, layout="jagged", **options
+    ),
+    "events": lambda data, **options: mf.sequences.event_batches(
+        data, 96, 8, num_negatives=2, epochs=2, layout="spread", **options
+    ),
+    "jagged days": lambda data, **options: mf.sequences.event_batches(
+        mf.expand(data, keep="balanced"), 96, 8, period=86_400, layout="jagged", **options
+    ),
 }
 
 # Each client runs in a process of its own, which has no TensorFlow and whose source file is gone.
@@ -73,6 +85,8 @@ if __name__ == "__main__":
         np.testing.assert_equal(found, expected)
         print(len(found))
     if sys.argv[2] == "fork":
+        scores = torch.tensor([[1, 3, 2]], dtype=torch.bfloat16, requires_grad=True)
+        assert mf.ncf.metrics(scores, torch.tensor([2]), 2).ndcg == np.float32(1 / np.log2(3))
         np.testing.assert_equal([y.numpy() for _, y, _ in loader], [y for _, y, _ in expected])
 
         # A second division among hosts, on top of shard=, leaves each with half of its steps.

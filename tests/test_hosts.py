@@ -107,6 +107,7 @@ kinds = [
     mf.ncf.eval_batches(data, 64),
     mf.sequences.train_batches(data, 64),
     mf.sequences.eval_batches(data, 64),
+    mf.sequences.event_batches(data, 2**14, 5, period=86_400, num_negatives=1),
 ]
 
 def with_no_compiler():

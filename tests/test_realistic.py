@@ -18,7 +18,7 @@ def test_pinned_digests_of_format_3():
         data = mf.expand("demo_realistic", **options)
         arrays = [x for y in data.source.splits for x in data.histories(0, data.num_users, y)[:3]]
         found.append((data.source.digest[:8], zlib.crc32(np.concatenate(arrays).astype("<i8"))))
-    assert found == []
+    assert found == [("c46cacd9", 1894331442), ("487a802b", 682290347), ("d8b7c1d7", 3649831105)]
 
 
 def test_a_column_copies_all_source_users_equally_often(tiny_csv):
@@ -55,14 +55,18 @@ def test_a_small_grid_says_that_most_users_are_empty(caplog):
 
 def test_a_user_who_is_too_large_for_any_block_is_named_and_the_remedies_work(caplog):
     bot = pd.DataFrame({"userId": 5, "movieId": range(3000), "timestamp": range(3000)})
-    options = {"source": pd.concat([support.ratings(), bot]), "keep": "histories", "mean_keep_rate": 0.06}
+    options = {
+        "source": pd.concat([support.ratings(), bot]),
+        "keep": "histories",
+        "mean_keep_rate": 0.06,
+    }
 
     def longest(**changes):
         caplog.clear()
         return mf.expand("8x16", **options | changes).user_counts().max()
 
     assert longest() < 2999
-    assert "user 5 holds 86%" in caplog.text
+    assert "user 5 holds 85%" in caplog.text
     assert "keep='balanced', or a mean_keep_rate of at least 0.86" in caplog.text
     for remedy in ({"keep": "balanced"}, {"mean_keep_rate": 0.86}):
         assert longest(**remedy) >= 2999

@@ -57,7 +57,9 @@ def test_with_no_times_validation_is_seeded_too():
     plain, found = (pairs(source_of(TABLE.iloc[:, :2], with_validation=x)) for x in (False, True))
     assert found["test"] == plain["test"]
     assert found["train"] | found["validation"] == plain["train"]
-    assert sorted(x for x, _ in found["validation"]) == [x for x, n in TABLE.groupby("userId").size().items() if n > 2]
+    assert sorted(x for x, _ in found["validation"]) == [
+        x for x, n in TABLE.groupby("userId").size().items() if n > 2
+    ]
 
 
 @settings(max_examples=25)

@@ -9,17 +9,30 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
+from movielens_fractal.batches import partitions
 from movielens_fractal.epochs.schedule import Schedule
-from movielens_fractal.errors import Error
-from movielens_fractal.expansion import opening
+from movielens_fractal.errors import Error, check_int
+from movielens_fractal.expansion import caveats, opening
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations import cache, parallel
+from movielens_fractal.foundations import cache, parallel, progress
 from movielens_fractal.foundations.arrays import Int64s
 
 Batch = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
 
+ENDLESS = 2**61  # more steps than this stand for no end
 _VALUES_PER_TASK = 1 << 18  # a few milliseconds of work, beside which Python's share is small
+_VALUES_SURVEYED = 1 << 28  # for the limits of partitions: some seconds of work
 _BYTES_PER_VALUE = 32  # of all a batch's arrays, and as much again while they are made
+
+
+class Jagged:
+    """Stands for a stack of vectors of different lengths."""
+
+    def __init__(self, values: np.ndarray, bounds: Int64s) -> None:
+        self.values, self._bounds = values, bounds
+
+    def __getitem__(self, k: int) -> np.ndarray:
+        return self.values[self._bounds[k] : self._bounds[k + 1]]
 
 
 class Maker(NamedTuple):
@@ -30,6 +43,7 @@ class Maker(NamedTuple):
     width: int  # values in a row
     # From the epochs and first rows of some steps to their batches, stacked on a first axis.
     compute: Callable[[Int64s, Int64s], Any]
+    int64s: tuple[str, ...] = ("ids",)  # what may not fit in int32
 
     @property
     def group(self) -> int:
@@ -101,7 +115,38 @@ class Batches:
         for batches in parallel.ordered_map(self._computed, tasks, self._maker.task_bytes):
             yield from batches
 
+    def partition_limits(self, cores: int, *, exact: bool = False) -> dict[str, tuple[int, int]]:
+        """Returns SparseCore's (max_ids, max_unique_ids) for a partition, for each array of ids.
+
+        They are those of the global batches, and so the same on every host. Where these are few,
+        all are looked at. Otherwise the limits are 1.5 times the most that a sample of steps needs.
+
+        Args:
+            cores: SparseCores in all, on all hosts.
+            exact: Looks at every step, however long that takes. Endless batches must be sliced.
+        """
+        schedule, cores = self._maker.schedule, check_int("cores", cores, 1, 2**16)
+        if schedule.batch_size % cores:
+            raise Error(f"a batch of {schedule.batch_size} rows cannot be cut for {cores} cores")
+        if exact and len(self) > ENDLESS:
+            raise Error("exact=True needs an end; slice the batches, as in batches[:steps]")
+        whole = self
+        if schedule.shard.hosts > 1:
+            whole = _opened(
+                self._make, self._plan, self._arguments | {"shard": (0, 1)}, self._steps
+            )
+        most = max(64, _VALUES_SURVEYED // (schedule.batch_size * self._maker.width))
+        steps = self._steps if exact else partitions.sample(self._steps, schedule.steps, most)
+
+        def needs(step: int) -> partitions.Limits:
+            return partitions.needs(whole._computed(range(step, step + 1))[0][0], cores)
+
+        with progress.waiting(f"Measuring the partitions of {len(steps):,} steps"):
+            found = parallel.ordered_map(needs, steps, 2 * whole._maker.task_bytes)
+            return partitions.limits(found, sampled=len(steps) < len(self))
+
     def _computed(self, steps: range) -> list[Batch]:
+        caveats.of_jax(self._plan.past_int32, self._maker.int64s)
         features, labels, weights = self._maker.stacked(steps)
         return [
             ({name: x[k] for name, x in features.items()}, labels[k], weights[k])
@@ -134,6 +179,12 @@ def taken_apart(batches: Batches) -> tuple[Maker, range]:
 def _reopened(
     make: Callable[..., Maker], plan: tuple[Any, ...], arguments: dict[str, Any], steps: range
 ) -> Batches:
-    batches = Batches(make, opening.reopened(*plan), **arguments)
+    return _opened(make, opening.reopened(*plan), arguments, steps)
+
+
+def _opened(
+    make: Callable[..., Maker], plan: Plan, arguments: dict[str, Any], steps: range
+) -> Batches:
+    batches = Batches(make, plan, **arguments)
     batches._steps = steps
     return batches

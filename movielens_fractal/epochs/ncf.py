@@ -83,7 +83,7 @@ class Evaluation(NamedTuple):
         seed = check_seed("seed", seed)
         known, held = plan.held_out(split)
         held.check_filled(split)
-        _check_negatives_exist(plan.through(split))
+        check_negatives_exist(plan.through(split))
         starts, count = _first_users(held, size)
         schedule = Schedule(count, users_per_batch, shard)
         return cls(known, held, schedule, width, seed, derive_key(seed, Purpose.EVALUATION), starts)
@@ -100,7 +100,7 @@ def _first_users(held: Split, size: int) -> tuple[np.ndarray, int]:
     return np.concatenate([*starts, [end]]), count
 
 
-def _check_negatives_exist(taken: Context) -> None:
+def check_negatives_exist(taken: Context) -> None:
     """Only a source with a user who has every item can give one, so this is seldom any work."""
     train = taken.train
     if np.sum([np.diff(split.layout.indptr) for split in taken.splits], axis=0).max() < train.width:

@@ -1,7 +1,10 @@
-"""Warnings of what whole histories can do to a lopsided source, or on a small grid."""
+"""Warnings of what would otherwise go wrong in silence."""
 
+import functools
 import logging
 import math
+import sys
+from collections.abc import Callable, Collection
 
 import numpy as np
 
@@ -18,6 +21,25 @@ def announce(recipe: Recipe, source: Source) -> None:
         _of_empty_users(recipe)
     if recipe.config.keep == "histories":
         _of_a_dominant_user(recipe, source)
+
+
+def of_jax(past_int32: Callable[[], set[str]], given: Collection[str]) -> None:
+    """JAX keeps the low 32 bits of an int64 unless it is told otherwise, and says nothing."""
+    config = getattr(sys.modules.get("jax"), "config", None)
+    if config is not None and not config.jax_enable_x64:
+        for what in past_int32().intersection(given):
+            _warn_of_jax(what)
+
+
+@functools.cache
+def _warn_of_jax(what: str) -> None:
+    remedy = ", or make the batches with times='seconds'" if what == "timestamps" else ""
+    _log.warning(
+        "the %s do not fit in int32, and JAX would wrap them around without a word. Before you "
+        "give them to JAX, call jax.config.update('jax_enable_x64', True)%s.",
+        what,
+        remedy,
+    )
 
 
 def _of_empty_users(recipe: Recipe) -> None:
@@ -48,5 +70,7 @@ def _of_a_dominant_user(recipe: Recipe, source: Source) -> None:
             100 * share,
             copies,
             rates.sum(),
-            f", or a mean_keep_rate of at least {share:.2f}" if share < MAX_KEEP_RATE else "",
+            f", or a mean_keep_rate of at least {math.ceil(100 * share) / 100}"
+            if share < MAX_KEEP_RATE
+            else "",
         )

@@ -26,7 +26,7 @@ from movielens_fractal.expansion.split import Split, in_row_order
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.foundations.randomness import Purpose
-from movielens_fractal.source import prepare
+from movielens_fractal.source import prepare, time_units
 from movielens_fractal.source.matrix import Source
 
 MAX_INTERACTIONS = 2**43  # leaves room for seven negatives each in `randomness.MAX_RANGE`
@@ -109,6 +109,30 @@ class Plan:
         """Returns a split together with those before it."""
         splits = list(self.splits.values())
         return Context(splits[: splits.index(self.split(name)) + 1])
+
+    @parallel.lazy
+    def time_range(self) -> tuple[int, int]:
+        """The first and the last of the source's timestamps, if it carries any."""
+        times = (self.source.timestamps or {}).values()
+        return min((int(x.min()) for x in times), default=0), max(
+            (int(x.max()) for x in times), default=0
+        )
+
+    @parallel.lazy
+    def ticks_per_second(self) -> int:
+        assert self.source.timestamps is not None
+        return int(
+            time_units.ticks(1, self.source.timestamps["train"], self.source.reading.time_unit)
+        )
+
+    def past_int32(self) -> set[str]:
+        """Tells which of the "ids" and the "timestamps" need 64 bits."""
+        first, last = self.time_range
+        wide = {
+            "ids": self.splits["train"].dtype != np.int32,
+            "timestamps": first < -(2**31) or last >= 2**31,
+        }
+        return {name for name in wide if wide[name]}
 
     def _carried(self, split: str) -> Arrays:
         asked = {

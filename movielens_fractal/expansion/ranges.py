@@ -48,6 +48,23 @@ def histories(split: Split, start: int, stop: int) -> Rows:
     return Rows(np.arange(start, stop), indptr, items, carried)
 
 
+def histories_of(split: Split, users: Int64s, limit: int, before: Int64s | None) -> Rows:
+    """Returns the latest events of any users, before any times."""
+    work = split.size // split.num_users + len(split.live) // split.m + 16  # of a user
+
+    def some(span: tuple[int, int]) -> Rows:
+        at = slice(*span)
+        return split.histories(users[at], limit, None if before is None else before[at])
+
+    spans = parallel.spans(0, max(len(users), 1), max(1, _ENTRIES_AT_ONCE // work))
+    first, *others = parts = list(parallel.ordered_map(some, spans))
+    if not others:
+        return first
+    carried = {name: np.concatenate([x.carried[name] for x in parts]) for name in first.carried}
+    items = np.concatenate([x.items for x in parts])
+    return Rows(users, _end_to_end([x.indptr for x in parts])[0], items, carried)
+
+
 def _end_to_end(indptrs: Sequence[Int64s]) -> tuple[Int64s, list[slice]]:
     """Returns the indptr of chunks that are put end to end, and where each one's values go."""
     edges = [0, *itertools.accumulate(int(indptr[-1]) for indptr in indptrs)]

@@ -185,14 +185,15 @@ class Split:
         users: Int64s,
         limit: int = ALL,
         before: Int64s | None = None,
+        skip: time_order.Skip | None = None,
         out: tuple[np.ndarray, Arrays] | None = None,
     ) -> Rows:
         """Returns the latest events of any users before any times, oldest first, in any `out`."""
         assert self.timeline is not None
         segments = self.segments(users)
         if before is not None:
-            time_order.cut(self.timeline.times, segments, before)
-        merged = time_order.merge(self.layout, self.timeline, users, segments, limit)
+            time_order.cut(self.timeline, segments, before)
+        merged = time_order.merge(self.layout, self.timeline, users, segments, limit, skip)
         items, carried = out or self.empty(merged.indptr[-1])
         time_order.write(self.layout, self.timeline, merged, items, carried)
         return Rows(users, merged.indptr, items, carried)

@@ -14,12 +14,11 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from movielens_fractal.batches.batches import Maker
+from movielens_fractal.batches.batches import ENDLESS, Jagged, Maker
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import parallel
 from movielens_fractal.streams import pipeline
 
-_ENDLESS = 2**61  # steps
 _QUIET_SECONDS = 0.1  # for a call that has passed the gate to arrive
 # A worker that is sent such a pipeline fails, and names this op in its error.
 _NAME = "this_stream_calls_python_and_runs_only_in_the_process_that_made_it__use_local_False"
@@ -96,15 +95,24 @@ def is_wanted(local: bool, xla: bool | None) -> bool:
 
 def dataset(maker: Maker, steps: range) -> tf.data.Dataset:
     """Returns the batches of some steps."""
-    example, group = maker.stacked(range(1)), max(1, min(maker.group, len(steps)))
-    specs = [tf.TensorSpec([None, *x.shape[1:]], x.dtype) for x in tf.nest.flatten(example)]
+    example = maker.stacked(range(1))
+    leaves = tf.nest.flatten(example)
+    jagged = any(isinstance(x, Jagged) for x in leaves)  # those of several steps do not stack
+    group = 1 if jagged else max(1, min(maker.group, len(steps)))
+    specs = [
+        tf.TensorSpec([None, None], x.values.dtype)
+        if isinstance(x, Jagged)
+        else tf.TensorSpec([None, *x.shape[1:]], x.dtype)
+        for x in leaves
+    ]
 
     def arrays(number: np.ndarray) -> list[np.ndarray]:
-        return tf.nest.flatten(maker.stacked(steps[int(number) * group :][:group]))
+        found = tf.nest.flatten(maker.stacked(steps[int(number) * group :][:group]))
+        return [x.values[None] if isinstance(x, Jagged) else x for x in found]
 
     def compute(number: tf.Tensor) -> Any:
         found = call(arrays, [number], specs)
         return tf.nest.pack_sequence_as(example, [pipeline.counted(x, group) for x in found])
 
-    count = len(steps) if len(steps) < _ENDLESS else None
+    count = len(steps) if len(steps) < ENDLESS else None
     return pipeline.grouped(count, group, compute, parallel.at_once(maker.task_bytes))

@@ -4,6 +4,7 @@ Equal times never fall in the order of their ids, which a model would learn. Wit
 history they are in a keyed order, and between histories a keyed order of the blocks decides.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,7 +21,10 @@ from movielens_fractal.foundations.intrinsics import prefetch
 from movielens_fractal.foundations.randomness import absorb
 
 _ROWS_AT_ONCE = 4096
-_USERS_AHEAD, _STRETCHES_AHEAD = 2, 4  # how long before its use memory is asked for
+_CUT_TOGETHER = 256  # segments
+_USERS_AHEAD, _STRETCHES_AHEAD = 2, 2  # how long before its use memory is asked for
+
+Skip = Callable[[Int64s], Int64s]  # from how many events users have, to the latest to leave out
 
 
 class Timeline(NamedTuple):
@@ -79,17 +83,21 @@ class Merged(NamedTuple):
     survivors: Int32s  # with dropout, the spots that stay; a stretch is then a range of these
 
 
-def merge(layout: Layout, timeline: Timeline, users: Int64s, of: Segments, limit: int) -> Merged:
-    """Returns each user's latest `limit` events. This uses the segments up."""
+def merge(
+    layout: Layout, timeline: Timeline, users: Int64s, of: Segments, limit: int, skip: Skip | None
+) -> Merged:
+    """Returns each user's latest `limit` events, but for those to skip. It uses the segments up."""
     survivors = np.empty(0, np.int32)
     if not layout.whole_histories:
         survivors = np.empty(of.totals()[-1] + 1, np.int32)
         _thin(layout.drop, layout.counts, timeline.entries, *of[1:], survivors)
-    indptr = np.append(0, np.cumsum(np.minimum(np.diff(of.totals()), limit)))
+    sizes = np.diff(of.totals())
+    skips = np.zeros_like(sizes) if skip is None else skip(sizes)
+    indptr = np.append(0, np.cumsum(np.minimum(sizes - skips, limit)))
     stretches = np.empty((indptr[-1], 4), np.int32)
     heap = np.empty((np.diff(of.indptr).max(initial=0), 3), np.int64)
     keys = randomness.hashes(timeline.key, users)
-    count = _merge(timeline.times, survivors, of, keys, heap, indptr, stretches)
+    count = _merge(timeline.times, survivors, of, keys, heap, indptr, skips, stretches)
     return Merged(indptr, stretches[:count], survivors)
 
 
@@ -113,25 +121,35 @@ def write(
         out[name][:] = values.take(spots)
 
 
+def cut(timeline: Timeline, of: Segments, before: Int64s) -> None:
+    """Ends each user's segments before their time."""
+    limits = np.repeat(before, np.diff(of.indptr))
+    _cut(timeline.times, of.begins, of.ends, limits, *np.empty((2, _CUT_TOGETHER), np.int32))
+
+
 @kernel
-def cut(times: Int64s, of: Segments, before: Int64s) -> None:
-    """Ends each user's segments before their time. Most lie on one side, and need no search."""
-    begins, ends = of.begins, of.ends
-    for user in range(len(before)):
-        later = min(user + _USERS_AHEAD, len(before) - 1)
-        for s in range(of.indptr[later], of.indptr[later + 1]):
+def _cut(
+    times: Int64s, begins: Int32s, ends: Int32s, limits: Int64s, searched: Int32s, sizes: Int32s
+) -> None:
+    """Most segments lie on one side. The others are bisected in step, so their misses overlap."""
+    for base in range(0, len(begins), _CUT_TOGETHER):
+        stop, count, longest = min(base + _CUT_TOGETHER, len(begins)), 0, 0
+        for s in range(base, stop):
             prefetch(times, begins[s])
             prefetch(times, ends[s] - 1)
-        for s in range(of.indptr[user], of.indptr[user + 1]):
-            first, size = np.int64(begins[s]), np.int64(ends[s] - begins[s])
-            if times[u32(first)] >= before[user]:
-                ends[s] = first
-            elif times[u32(first + size - 1)] >= before[user]:
-                while size > 1:
-                    half = size >> 1
-                    first += half * (times[u32(first + half)] < before[user])
-                    size -= half
-                ends[s] = first + 1
+        for s in range(base, stop):
+            if times[u32(begins[s])] >= limits[s]:
+                ends[s] = begins[s]
+            elif times[u32(ends[s] - 1)] >= limits[s]:
+                searched[count], sizes[count], ends[s] = s, ends[s] - begins[s], begins[s] + 1
+                longest, count = max(longest, sizes[count]), count + 1
+        while longest > 1:
+            for k in range(count):
+                s, half = searched[k], sizes[k] >> 1
+                ends[s] += half * (times[u32(ends[s] - 1 + half)] < limits[s])
+                sizes[k] -= half
+                prefetch(times, ends[s] - 1 + (sizes[k] >> 1))
+            longest -= longest >> 1
 
 
 @kernel
@@ -189,6 +207,7 @@ def _merge(
     keys: Int64s,
     heap: Int64s,
     indptr: Int64s,
+    skips: Int64s,
     stretches: Int32s,
 ) -> int:
     """Works back from the latest event. A row of the heap is a time, a tie-break and a segment.
@@ -208,7 +227,7 @@ def _merge(
                 size += 1
         for at in range(size // 2 - 1, -1, -1):
             _sink(heap, size, at)
-        out = indptr[user + 1]
+        out = indptr[user + 1] + skips[user]
         while out > indptr[user]:
             s, rival = heap[0, 2], -(2**63)
             for child in range(1, min(size, 3)):
@@ -220,8 +239,11 @@ def _merge(
                 first = end - 1
                 while first > stop and times[_spot(spots, first - 1)] > rival:
                     first -= 1
-            out, own, count = out - (end - first), stretches[count], count + 1
-            own[0], own[1], own[2], own[3] = out, first, end - first, block
+            out -= end - first
+            if out < indptr[user + 1]:  # some of it is not skipped
+                stretches[count, 0], stretches[count, 1], stretches[count, 3] = out, first, block
+                stretches[count, 2] = min(end - first, indptr[user + 1] - out)
+                count += 1
             ends[s] = end = first
             if end > begins[s]:
                 heap[0, 0] = times[_spot(spots, end - 1)]
@@ -238,7 +260,7 @@ def _copy(stretches: Int32s, values: np.ndarray, n: int, width: int, out: np.nda
     """Copies each stretch of `values`, and adds `width` for each block column before its own."""
     for k in range(len(stretches)):
         ahead = stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1)]
-        for t in range(0, min(ahead[2], 256), 64 // values.itemsize):
+        for t in range(0, min(ahead[2], 64), 64 // values.itemsize):
             prefetch(values, ahead[1] + t)
         at, first, length, block = stretches[k]
         origin, target = values[first : first + length], out[at : at + length]

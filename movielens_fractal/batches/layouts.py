@@ -1,0 +1,138 @@
+"""How histories of different lengths are laid out in a batch: padded, spread or jagged."""
+
+from typing import Any
+
+import numpy as np
+
+from movielens_fractal.batches.batches import Jagged
+from movielens_fractal.epochs.schedule import Schedule, Shard, padding_ids
+from movielens_fractal.errors import Error, check_choice, check_int, check_product
+from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.expansion.split import Rows
+from movielens_fractal.foundations.arrays import Bools, Int64s, aligned
+from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.randomness import absorb
+
+LAYOUTS = ("padded", "spread", "jagged")
+TIMES = ("source", "seconds")
+
+
+class Style:
+    """The arguments that all batches of histories share, once they are checked."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        batch_size: int,
+        length: int,
+        shard: tuple[int, int],
+        layout: str,
+        times: str,
+    ) -> None:
+        self.train = train = plan.splits["train"]
+        train.check_timed("a batch of sequences")
+        check_choice("layout", layout, LAYOUTS)
+        check_choice("times", times, TIMES)
+        self.layout, self.shard = layout, Shard.of(shard)
+        self.batch_size = self.shard.checked("batch_size", batch_size)
+        self.width = self.length = check_int("length", length, 1)
+        if layout == "jagged":  # a row takes only the room of its events
+            check_product(2**31 - 1, {"batch_size": self.batch_size, "length": self.length})
+            self.width = min(self.length, 1 + 2 * train.size // train.num_users)
+        else:
+            self.shard.check_width("batch_size", self.batch_size, "length", self.length)
+        self._seconds = _in_seconds(plan) if times == "seconds" else None
+        self.int64s = ("ids",) if self._seconds else ("ids", "timestamps")
+
+    def schedule(self, rows: int) -> Schedule:
+        return Schedule(rows, self.batch_size, self.shard)
+
+    def times(self, timestamps: Int64s) -> np.ndarray:
+        if self._seconds is None:
+            return timestamps
+        first, ticks = self._seconds
+        return ((timestamps - first) // ticks).astype(np.int32)
+
+
+def _in_seconds(plan: Plan) -> tuple[int, int]:
+    """Returns what to take from a timestamp, and then to divide it by."""
+    (first, last), ticks = plan.time_range, plan.ticks_per_second
+    if (last - first) // ticks >= 2**31:
+        raise Error(
+            f"the timestamps run from {first} to {last}, which is too long for times='seconds'; "
+            "leave it out, and with JAX enable x64"
+        )
+    return first, ticks
+
+
+class Frame:
+    """The rows of some steps. Its methods take values for the real rows, and add the padding."""
+
+    def __init__(self, style: Style, schedule: Schedule, firsts: Int64s) -> None:
+        self._style, self._schedule, self._firsts = style, schedule, firsts
+        self.positions = firsts[:, None] + np.arange(schedule.size)  # in their epochs
+        self.real: Bools = self.positions < schedule.rows
+
+    def each_row(self, values: np.ndarray, bound: int | None = None) -> np.ndarray:
+        """Returns [steps, rows]. The padding is 0, or for ids under a bound, spread over them."""
+        if self.real.all():
+            return values.reshape(self.real.shape)
+        found = np.zeros(self.real.shape, values.dtype)
+        found[self.real] = values
+        if bound is not None:
+            spread = [padding_ids(self._schedule, first, bound) for first in self._firsts]
+            found[~self.real] = np.concatenate(spread)
+        return found
+
+    def features(self, rows: Rows) -> dict[str, Any]:
+        style, sizes = self._style, self.each_row(rows.sizes)
+        carried = rows.carried | {"timestamp": style.times(rows.carried["timestamp"])}
+        found = {
+            "user_id": self.each_row(rows.users.astype(style.train.dtype), style.train.num_users),
+            "item_ids": self.each_event(rows, rows.items, are_items=True),
+            **{f"{name}s": self.each_event(rows, values) for name, values in carried.items()},
+        }
+        if style.layout == "jagged":
+            return found | {"lengths": sizes.astype(np.int32)}
+        return found | {"mask": self.each_event(rows, np.ones(len(rows.items), bool))}
+
+    def each_event(self, rows: Rows, values: np.ndarray, are_items: bool = False) -> Any:
+        """Lays out a value for each event of `rows`."""
+        style, sizes = self._style, self.each_row(rows.sizes)
+        if style.layout == "jagged":
+            return Jagged(values, np.append(0, np.cumsum(sizes.sum(axis=1))))
+        found = aligned((*sizes.shape, style.length), values.dtype)
+        _pad(sizes.reshape(-1), values, found.reshape(-1, style.length))
+        if are_items and style.layout == "spread":
+            rows_of = found.reshape(-1, style.length)
+            _spread(sizes.reshape(-1), self.positions.reshape(-1), style.train.num_items, rows_of)
+        return found
+
+    def unused_items(self) -> np.ndarray:
+        """Returns an item for each row, for a target that has no weight."""
+        train = self._style.train
+        return (self.positions % train.num_items * (self._style.layout == "spread")).astype(
+            train.dtype
+        )
+
+
+@kernel
+def _pad(sizes: Int64s, values: np.ndarray, out: np.ndarray) -> None:
+    """Writes each row's values at its end, and zeros before them."""
+    at = 0
+    for k in range(len(out)):
+        own, gap, at = values[at : at + sizes[k]], out.shape[1] - sizes[k], at + sizes[k]
+        head, tail = out[k][:gap], out[k][gap:]
+        for t in range(len(head)):
+            head[t] = 0
+        for t in range(len(own)):
+            tail[t] = own[t]
+
+
+@kernel
+def _spread(sizes: Int64s, positions: Int64s, bound: int, out: np.ndarray) -> None:
+    """Gives the padding ids in turn, from a start that depends on the row's position alone."""
+    for k in range(len(out)):
+        item = int(np.int64(absorb(positions[k] >> 32, positions[k])) % bound)
+        for t in range(out.shape[1] - sizes[k]):
+            out[k, t], item = item, item + 1 if item + 1 < bound else 0
