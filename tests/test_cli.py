@@ -62,3 +62,9 @@ def test_bad_input_exits_2_with_a_short_message(tmp_path, monkeypatch, capsys, w
     assert command(*words, "--data-dir", tmp_path) == 2
     (line,) = capsys.readouterr().err.splitlines()
     assert message in line
+
+
+def test_an_unexpected_failure_has_a_status_of_its_own(monkeypatch, capsys):
+    monkeypatch.setattr("movielens_fractal.cli.commands.verify", lambda arguments: {}["key"])
+    assert command("verify", "demo") == 70
+    assert "KeyError" in capsys.readouterr().err

@@ -100,6 +100,7 @@ OTHER_VALUES = {
     "test_from": 0.7,
     "validation_from": 0.5,
     "gap": 86_400,
+    "ordered": True,
 }
 
 

@@ -1,12 +1,10 @@
 """Research data as it is published: each layout gives the clean table's source, or a refusal."""
 
-import contextlib
-import csv
 import gzip
 import io
 import json
+import os
 import pickle
-import random
 import re
 import subprocess
 import sys
@@ -30,6 +28,8 @@ TABLE["timestamp"] = 1_600_000_000 + 31_007 * np.random.RandomState(0).permutati
 PAIRS, WHEN = TABLE[["user_id", "item_id"]], pd.to_datetime(TABLE.timestamp, unit="s")
 UNTIMED = TABLE.drop(columns="timestamp")
 RELEASED = pd.to_datetime(TABLE.item_id * 10**7, unit="s").dt.strftime("%d-%b-%Y")
+CALENDAR = "day", "month", "year", "hour", "minute", "second"
+TIMES = {"with_timestamps": True, "keep": "histories"}
 LISTS = TABLE.groupby("user_id").item_id.agg(list)
 
 
@@ -62,6 +62,16 @@ def arrow_stream(stream):
         writer.write(table)
 
 
+def in_cells(nested, gap):
+    return nested.map(lambda x: gap.join(map(str, x)) if isinstance(x, list) else x)
+
+
+def as_records(table, user="user_id"):
+    """Returns a row for each user, with a list of their events."""
+    events = {key: rows.drop(columns=user).to_dict("records") for key, rows in table.groupby(user)}
+    return pd.DataFrame({user: events.keys(), "events": events.values()})
+
+
 def opened(content, folder, **options):
     (folder / "file").write_bytes(content.encode() if isinstance(content, str) else content)
     return mf.expand("1x1", source=folder / "file", **options).source
@@ -83,7 +93,31 @@ HALVES = written(TABLE[:50]), written(TABLE[50:])
 OFFSETS = pd.Series(np.arange(len(TABLE)) % 23 - 11, TABLE.index)
 LOCAL = (WHEN + pd.to_timedelta(OFFSETS, unit="h")).dt.strftime("%a %b %d %H:%M:%S {} %Y")
 AMAZON = TABLE.item_id.map("B{:09d}".format), TABLE.user_id.map("A{:04d}KX7QW2ZZM".format)
+IN_TIME = TABLE.sort_values(["user_id", "timestamp"])
+NESTED = IN_TIME.groupby("user_id").agg(list).reset_index()
+ZONES = pd.Series(np.resize(["JST", "EDT", "UTC"], len(TABLE)), TABLE.index)
+ZONED = (WHEN + pd.to_timedelta(ZONES.map({"JST": 9, "EDT": -4, "UTC": 0}), "h")).astype(str)
+NANOSECONDS = (1_600_000_000 * 10**9 + TABLE.timestamp.rank().astype(int)).astype(str)
 TIMED = {
+    "titles that start as comments do": written(
+        titled("#1 Crush", "% of Us").replace("Title 7", "//Go").iloc[:, [4, 0, 1, 2, 3]]
+    ),
+    "a calendar with a prefix": written(
+        UNTIMED.assign(**{f"date_{x}": getattr(WHEN.dt, x) for x in CALENDAR}), "\t"
+    ),
+    "named zones": written(UNTIMED.assign(time=ZONED + " " + ZONES)),
+    "nanoseconds, one with a point": written(
+        UNTIMED.assign(timestamp=NANOSECONDS.mask(TABLE.index == 5, NANOSECONDS + ".0"))
+    ),
+    "Parquet lists": NESTED.to_parquet(),
+    "Parquet records": as_records(IN_TIME).to_parquet(),
+    "JSON records": as_records(IN_TIME).to_json(orient="records", lines=True),
+    "lists in cells": written(NESTED),
+    "Meta's lists": written(
+        in_cells(NESTED, ",").set_axis(
+            ["user_id", "sequence_item_ids", "sequence_ratings", "sequence_timestamps"], axis=1
+        )
+    ),
     "stray quotes": unquoted(titled('"Open', 'a 12"'), "\t"),
     "stray quotes that both open": unquoted(titled('"Open', '"Again'), "::"),
     "a stray quote in the middle": unquoted(titled('"Open', "x").iloc[:, [0, 4, 1, 2, 3]], ","),
@@ -166,6 +200,7 @@ UNTIMED_FORMS = {
     "the user's date": written(UNTIMED.assign(created_at=1_500_000_000 + TABLE.user_id)),
     "an order's number": written(UNTIMED.assign(order_id=TABLE.timestamp)),
     "a rare date": written(UNTIMED.assign(refunded=WHEN.where(TABLE.rating == 0))),
+    "play counts": bare(TABLE.user_id + 10**6, TABLE.item_id + 2 * 10**6, TABLE.timestamp % 900),
     "a numbered header": UNTIMED.set_axis(range(3), axis=1).to_csv(),
     "a line of sizes": f"14 16 {len(TABLE)}\n" + written(UNTIMED, " ", header=False),
     "lists": "".join(f"{u} {' '.join(map(str, x))} \n" for u, x in LISTS.items()) + "999\n",
@@ -222,88 +257,124 @@ def test_two_tables_in_a_folder_are_not_joined(tmp_path):
         mf.expand("1x1", source=tmp_path)
 
 
-def saved_at_random(rng):
-    """Returns the table in a random mix of layouts, and whether it still has its times."""
-    table, timed, header = (
-        TABLE.sample(frac=1, random_state=rng.randrange(99)),
-        rng.random() < 0.8,
-        rng.random() < 0.7,
-    )
-    table["timestamp"] = rng.choice(
-        [
-            TABLE.timestamp,
-            TABLE.timestamp * 1000,
-            WHEN.astype(str),
-            WHEN.dt.strftime("%d.%m.%Y %H:%M"),
-        ]
-    )
-    table = table.drop(columns=["rating"][: rng.randrange(2)] + ["timestamp"][timed:])
-    extras = {
-        "title": titled(*rng.sample(['"Open', 'a 12"', '"Both" of', "Plain"], 2)).title,
-        "released": RELEASED,
-        "Time": "Weekday",
-        "review": "Fine, really\nand, more",
-    }
-    extras |= {"day": WHEN.dt.date.astype(str)} if timed else {}
-    table = table.assign(
-        **dict(rng.sample(sorted(extras.items(), key=lambda x: x[0]), rng.randrange(3)))
-    )
-    order = rng.sample(list(table), len(list(table)))
-    if not header:  # no value says which of these is the user
-        first, second = sorted(map(order.index, PAIRS))
-        order[first], order[second] = PAIRS
-    table = table[order].rename(
-        columns={
-            "timestamp": rng.choice(["timestamp", "date", "t_dat"]),
-            "item_id": rng.choice(["item_id", "parent_asin"]),
-        }
-    )
-    kind = rng.choice(["text"] * 5 + ["json", "parquet", "feather"] * header)
-    if kind == "json":
-        content = table.to_json(orient="records", lines=True).encode()
-    elif kind != "text":
-        content = in_bytes(getattr(table.reset_index(drop=True), f"to_{kind}"))
-    else:
-        sep = rng.choice([",", ";", "\t", "|", " "])
-        if "review" in table or sep == " " or rng.random() < 0.5:
-            quoting = rng.choice([csv.QUOTE_MINIMAL, csv.QUOTE_ALL])
-            rows = [
-                written(table[k : k + 1], sep, header=False, quoting=quoting)
-                for k in range(len(table))
-            ]
-        else:
-            rows = unquoted(table, sep).splitlines(keepends=True)[1:]
-        names = sep.join(table) + "\n" if header else ""
-        if sep == " ":
-            rows = [
-                re.sub(r'("[^"]*")| ', lambda x: x[1] or rng.choice([" ", "\t", " \t "]), x)
-                for x in rows
-            ]
-        if rng.random() < 0.2:
-            rows, names = (
-                [f"{k}{sep}{x}" for k, x in enumerate(rows)],
-                names and f"index{sep}{names}",
-            )
-        for extra in rng.sample([names, "# a comment, of sorts\n", "%\n", "\n"], rng.randrange(3)):
-            rows.insert(rng.randrange(len(rows)), extra)
-        content = (
-            (names + "".join(rows))
-            .replace("\n", rng.choice(["\n", "\r\n"]))
-            .encode(rng.choice(["utf-8", "utf-8-sig", "utf-16"]))
-        )
-    return rng.choice([bytes, gzip.compress, lambda x: pa.compress(x, "zstd", asbytes=True)])(
-        content
-    ), timed
+@pytest.mark.parametrize("name", ["week_{}.parquet", "export-00000000000{}.csv"])
+def test_files_with_one_header_are_one_table(tmp_path, name):
+    save = pd.DataFrame.to_parquet if "parquet" in name else lambda x: written(x).encode()
+    for k in range(3):
+        (tmp_path / name.format(k)).write_bytes(save(TABLE[k::3].reset_index(drop=True)))
+    assert expected(tmp_path) == expected()
+    (tmp_path / name.format(9).replace("e", "a", 1)).write_bytes(save(PAIRS.add_prefix("other_")))
+    with pytest.raises(mf.Error, match=r"several files.*pattern"):
+        expected(tmp_path)
+    assert expected(tmp_path / name.format("*")) == expected()
+    with pytest.raises(mf.Error, match="no file matches"):
+        expected(tmp_path / "*.txt")
 
 
-def test_any_mix_of_layouts_is_read_right_or_refused(tmp_path, blocks):
-    right, read = {True: expected(), False: expected(PAIRS)}, 0
-    for seed in range(150):
-        content, timed = saved_at_random(random.Random(seed))
-        with contextlib.suppress(mf.Error):
-            assert matrices(opened(content, tmp_path)) == right[timed], seed
-            read += 1
-    assert read >= 135
+def test_train_and_test_with_one_header_are_not_joined(tmp_path):
+    for name, half in zip(("x_train.csv", "x_test.csv"), HALVES, strict=True):
+        (tmp_path / name).write_text(half)
+    with pytest.raises(mf.Error, match=r"source=\{'train'"):
+        expected(tmp_path)
+
+
+def test_a_pipe_and_standard_input_are_refused_at_once(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    for source in (tmp_path / "pipe", "-"):
+        with pytest.raises(mf.Error, match=r"read only once.*Save it to a file"):
+            expected(source)
+
+
+def test_a_heavy_first_user_does_not_change_the_reading(tmp_path):
+    table = support.ratings(30, 2500, 0.3)[::-1]
+    table["timestamp"] += np.random.RandomState(0).permutation(len(table))
+    table["rating"] = np.random.RandomState(1).randint(1, 90, len(table))
+    assert table.userId[:1000].nunique() == 1
+    named = table.assign(userId=table.userId.map("u{:03}".format))
+    named["movieId"] = table.movieId.map("s{:05}".format)
+    for rows in (table, named):
+        assert matrices(opened(written(rows, "\t", header=False), tmp_path)) == expected(table)
+
+
+def test_one_row_for_each_user_is_refused(tmp_path):
+    with pytest.raises(mf.Error, match="no user has two distinct timestamps"):
+        opened(written(TABLE.drop_duplicates("user_id"), "\t", header=False), tmp_path)
+
+
+@pytest.mark.parametrize("day", ["31/09/2020", "30/02/2020", "29/02/2021", "2021-02-31"])
+@pytest.mark.parametrize("explicit", [False, True])
+def test_a_date_that_does_not_exist_is_refused(tmp_path, day, explicit):
+    layout = ("%d/%m/%Y" if "/" in day else "%Y-%m-%d") + " %H:%M"
+    dates = WHEN.dt.strftime(layout).mask(TABLE.index == 40, f"{day} 10:00")
+    options = {"date_format": layout} if explicit else {}
+    with pytest.raises(mf.Error, match="line 42: "):
+        opened(written(UNTIMED.assign(time=dates)), tmp_path, **options)
+
+
+def test_zones_in_a_date_format(tmp_path):
+    content, layout = TIMED["named zones"], "%Y-%m-%d %H:%M:%S %Z"
+    found = opened(content, tmp_path, date_format=layout, **TIMES)
+    assert found.digest == mf.expand("1x1", source=TABLE, **TIMES).source.digest
+    with pytest.raises(mf.Error, match=r"IST.*is the name of several"):
+        opened(content.replace("JST", "IST"), tmp_path, date_format=layout)
+
+
+@pytest.mark.parametrize("gap", [" ", ",", "|", ", "])
+def test_a_basket_is_its_items(tmp_path, gap):
+    coarse = IN_TIME.assign(timestamp=IN_TIME.timestamp // 10**6 * 10**6).drop(columns="rating")
+    baskets = coarse.groupby(["user_id", "timestamp"]).item_id.agg(list).rename("items")
+    content = written(in_cells(baskets.reset_index(), gap))
+    assert matrices(opened(content, tmp_path)) == expected(coarse)
+
+
+ORDERED = {
+    "rows": (written(IN_TIME[list(PAIRS)]), {}),
+    "rows of all users, mixed": (written(PAIRS.loc[TABLE.timestamp.sort_values().index]), {}),
+    "lists": (written(NESTED[list(PAIRS)]), {}),
+    "lines": (unquoted(in_cells(NESTED[list(PAIRS)], " "), " "), {"columns": "user,items"}),
+}
+
+
+@pytest.mark.parametrize("form", ORDERED)
+def test_ordered_takes_the_order_as_the_time(tmp_path, blocks, form):
+    content, options = ORDERED[form]
+    assert "ordered=True" in " ".join(opened(content, tmp_path, **options).reading.notes)
+    assert matrices(opened(content, tmp_path, ordered=True, **options)) == expected()
+
+
+def test_the_sasrec_export_reads_back(tmp_path):
+    table = support.ratings(20, 900, 0.3)
+    table["timestamp"] += np.random.RandomState(0).permutation(len(table))
+    data = mf.expand("1x1", source=table, **TIMES)
+    table.to_csv(tmp_path / "in.csv", index=False)
+    flags = "--source", tmp_path / "in.csv", "--with-timestamps", "--keep", "histories"
+    assert (
+        support.command("export", "1x1", *flags, "--format", "sasrec", "--out", tmp_path / "out")
+        == 0
+    )
+    (file,) = (tmp_path / "out").glob("*.csv")
+    again = mf.expand("1x1", source=file, **TIMES)
+    users, items = again.source.user_ids, again.source.item_ids - 1  # the export counts from 1
+    for split in ("train", "test"):
+        found, whole = again.source.splits[split].toarray(), support.dense(data, split)
+        assert np.array_equal(found, whole[users][:, items])
+        assert found.sum() == whole.sum() > 0
+
+
+def test_losing_most_of_a_file_is_loud(tmp_path, caplog):
+    days = TABLE.timestamp.where(TABLE.user_id < 8, 1_600_000_000 + TABLE.user_id)
+    content = written(IN_TIME.assign(timestamp=days))
+    assert opened(content, tmp_path).train.shape[0] < 4
+    assert re.search("MOST OF THE FILE IS DROPPED.*ordered=True", caplog.text)
+    assert matrices(opened(content, tmp_path, ordered=True)) == expected()
+
+
+def test_the_zeros_of_a_click_column_get_a_note(tmp_path):
+    clicks = TABLE.assign(click=(TABLE.rating > 1).astype(int)).drop(columns="rating")
+    notes = " ".join(opened(written(clicks), tmp_path).reading.notes)
+    assert re.search("click is 0 count as .*columns='rating=click' and min_rating=1", notes)
+    found = opened(written(clicks), tmp_path, columns="rating=click", min_rating=1)
+    assert matrices(found) == expected(TABLE[TABLE.rating > 1])
 
 
 AMBIGUOUS = {
@@ -339,6 +410,9 @@ def test_lists_of_one_length_need_their_option(tmp_path):
     assert opened(content, tmp_path, columns="user,items").reading.rows == 60
 
 
+JOKES = UNTIMED.eval("rating = rating * 3.7 - 9.01").pivot(
+    index="user_id", columns="item_id", values="rating"
+)
 UNREAD = {
     "the Netflix Prize": "".join(
         f"{item}:\n" + written(rows[["user_id", "rating", "timestamp"]], header=False)
@@ -348,6 +422,9 @@ UNREAD = {
     .pivot(index="user_id", columns="item_id", values="rating")
     .to_csv(),
     "a wide table of zeros": written(pd.crosstab(TABLE.user_id, TABLE.item_id), " ", header=False),
+    "a wide table of jokes, with a count and 99 for none": written(
+        JOKES.fillna(99).assign(count=JOKES.count(axis=1))[["count", *JOKES]], header=False
+    ),
     "one JSON value": TABLE.to_json(orient="records", indent=1),
     "JSON by columns": TABLE.to_json(),
     "lines of Python": "".join(f"{row}\n" for row in TABLE.to_dict("records")),

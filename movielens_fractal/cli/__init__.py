@@ -4,6 +4,7 @@ import argparse
 import logging
 import os
 import sys
+import traceback
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -18,14 +19,14 @@ _SOURCE_FLAGS = ["source", *(name for name, x in FIELDS.items() if x.stage & Sta
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Returns 0 on success, 1 if `verify` finds a difference, and 2 for bad input."""
+    """Returns 0 on success, 1 if `verify` finds a difference, 2 for bad input, or else 70."""
     arguments = _parser().parse_args(argv)
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
     os.environ.setdefault("TF_ENABLE_ONEDNN_OPTS", "0")  # or it announces itself
     logging.basicConfig(format="%(message)s")
-    from movielens_fractal.cli import commands
-
     try:
+        from movielens_fractal.cli import commands
+
         status: int = getattr(commands, arguments.command)(arguments)
         sys.stdout.flush()
     except Error as error:
@@ -37,6 +38,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
+    except Exception:  # Python would exit with 1, as if `verify` had found a difference
+        traceback.print_exc()
+        print(f"{_PROGRAM}: this failure was not expected, and may be a bug", file=sys.stderr)
+        return 70
     return status
 
 

@@ -57,7 +57,8 @@ class Config:
         with_ratings: Whether each copy of an interaction carries its rating.
         columns: Which column of the source is which: roles in the file's order, as in
             "item,user,rating", or roles with names, as in {"user": "uid", "rating": None}.
-            "user,items" means a user and all their items on each line.
+            "user,items" means a user and all their items on each line, and "items" in place of
+            "item" elsewhere a column with several in a cell.
         min_rating: Rows with a lower rating are dropped.
         date_format: The `strptime` format of the source's dates, where it cannot be told.
         encoding: The source's text encoding, where it is not Unicode or Windows-1252.
@@ -74,6 +75,7 @@ class Config:
             the source's unit, a date in UTC, or a float under 1 for that quantile of the events.
         validation_from: An earlier cut, from which on events are validation.
         gap: Seconds before each cut whose events are dropped.
+        ordered: Whether the order of the rows, or of a line's items, is their time.
     """
 
     rows: int | None = declare(None, Stage.RATES, "times the source's users", "M", int)
@@ -129,6 +131,7 @@ class Config:
         None, Stage.SOURCE, "an earlier cut, for validation", "WHEN", moment, since=3
     )
     gap: float = declare(0, Stage.SOURCE, "time to drop before each cut", "SECONDS", float, since=3)
+    ordered: bool = declare(False, Stage.READING, "take the order of the rows as time", since=3)
 
     def __post_init__(self) -> None:
         for name, field in FIELDS.items():

@@ -1,5 +1,6 @@
 """The field `columns`, in all the ways that it may be spelt."""
 
+import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,6 +9,8 @@ import numpy as np
 from movielens_fractal.errors import Error, check_int, suggestion
 
 ROLES = ("user", "item", "rating", "timestamp")
+_SPELT_ROLES = ("user", "item", "items", "rating", "timestamp")  # items: several in a cell
+_NAMED = f"(?:{'|'.join(_SPELT_ROLES)})=[^',]*"
 
 ColumnRoles = tuple[tuple[str, str | int | None], ...]
 LISTS: ColumnRoles = (("user", 0), ("items", 1))  # a user and all their items on each line
@@ -29,25 +32,58 @@ def checked_columns(columns: Any) -> ColumnRoles | None:
     elif isinstance(columns, Sequence) and all(isinstance(c, str | None) for c in columns):
         pairs = [(role, at) for at, role in enumerate(columns) if role not in (None, "", "-")]
         listed = {_role(role) for role, _ in pairs}
+        listed |= {"item"} if "items" in listed else set()
         pairs += [(role, None) for role in ROLES if role not in listed]
     elif isinstance(columns, Sequence) and all(np.shape(pair) == (2,) for pair in columns):
         pairs = list(columns)
     else:
         raise Error(f"columns must be like 'item,user,rating' or {{'user': 'uid'}}: {columns!r}")
     chosen = {_role(role): column for role, column in pairs}
-    if len(chosen) < len(pairs):
+    if len(chosen) < len(pairs) or {"item", "items"} <= chosen.keys():
         raise Error(f"columns gives a role twice: {columns!r}")
     for role, column in chosen.items():
-        if column is None and role in ("user", "item"):
+        if column is None and role in ("user", "item", "items"):
             raise Error(f"columns must say which column holds the {role}, got {columns!r}")
         if not isinstance(column, str | None):
             chosen[role] = check_int(f"the position of the {role} column", column, 0)
-    return tuple((role, chosen[role]) for role in ROLES if role in chosen)
+    return tuple((role, chosen[role]) for role in _SPELT_ROLES if role in chosen)
+
+
+def on_top_of(earlier: ColumnRoles, advice: str) -> str:
+    """Rewrites each columns='role=NAME' in some advice, so that it keeps the earlier roles."""
+
+    def whole(found: re.Match[str]) -> str:
+        later = dict(checked_columns(found[1]) or ())
+        taken = {role.removesuffix("s") for role in later}, set(later.values()) - {None}
+        kept = {
+            x: at for x, at in earlier if x.removesuffix("s") not in taken[0] and at not in taken[1]
+        }
+        return f"columns={_spelt(kept | later)!r}"
+
+    return (
+        advice if earlier == LISTS else re.sub(f"columns='({_NAMED}(?:,{_NAMED})*)'", whole, advice)
+    )
+
+
+def _spelt(chosen: dict[str, str | int | None]) -> object:
+    """Returns text, which the command takes too, if that can say it."""
+    if all(at is None or (isinstance(at, str) and "," not in at) for at in chosen.values()):
+        return ",".join(f"{role}={at or ''}" for role, at in chosen.items())
+    if len(chosen) == len(ROLES) and not any(isinstance(at, str) for at in chosen.values()):
+        return in_order({role: at for role, at in chosen.items() if isinstance(at, int)})
+    return chosen
+
+
+def in_order(positions: Mapping[str, int]) -> str:
+    """Returns roles as a file has them, as in "user,-,item"."""
+    roles = {at: role for role, at in positions.items()}
+    order = ",".join(roles.get(at, "-") for at in range(max(roles) + 1))
+    return order + ",-" * (order == "user,items")  # which alone means whole lines
 
 
 def _role(word: object) -> str:
     role = str(word).lower().removesuffix("id").rstrip("_")
-    if role not in ROLES:
+    if role not in _SPELT_ROLES:
         raise Error(
             f"columns takes the roles {', '.join(ROLES)} and '-', got {word!r}."
             f"{suggestion(word, ROLES)} To pick columns by name, write 'user=NAME,item=NAME'."

@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import lzma
+import os
 import pathlib
 import posixpath
 import re
@@ -28,20 +29,55 @@ _PART = re.compile(
     r"part[-._]?\d.*|\d+\.part|\d{6}_\d.*|data_\d+\..*|.*-\d{5}-of-\d{5}.*|.{32}-\d+\..*"
 )
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+_SPLIT_WORDS = re.compile(r"(?<![a-z])(train(ing)?|test(ing)?|val(id(ation)?)?|dev|eval)(?![a-z])")
+
+NOT_A_FILE = "can be read only once, and a source is read twice. Save it to a file, and name that."
+NAME_ONE = (
+    "Name one of them, or those of one table with a pattern such as 'folder/week_*.csv'. For a "
+    "published split, pass source={'train': FILE, 'test': FILE}."
+)
 
 
 class File(NamedTuple):
     path: pathlib.Path
     label: str  # its name in messages
     keys: dict[str, str]  # the columns that its folders stand for, as in day=2020-01-31/
+    alone: bool = False  # whether only its header can show that it is of one table with the others
 
 
 def locate(path: epath.Path) -> dict[str, epath.Path]:
     """Returns the file that a path means, or the parts of a table, by their names inside it."""
-    if not path.is_dir():
-        return {"": path}
-    names = [file.relative_to(path).as_posix() for file in _walk(path, 2)]
-    return {name: path / name for name in _choose(names, str(path), (*_TABLES, ".zip"))}
+    if path.is_dir():
+        names = [file.relative_to(path).as_posix() for file in _walk(path, 2)]
+        found = {name: path / name for name in _choose(names, str(path), (*_TABLES, ".zip"))}
+    else:
+        found = {"": path} if path.exists() else _matching(path)
+    for file in found.values():
+        if storage.is_local(file) and not os.path.isfile(file):
+            raise Error(f"{file} is a pipe or a device, which {NOT_A_FILE}")
+    return found
+
+
+def _matching(pattern: epath.Path) -> dict[str, epath.Path]:
+    """Only * is special, as brackets are common in the names of folders."""
+    top = next(x for x in pattern.parents if "*" not in str(x))
+    paths = [top]
+    for step in pattern.relative_to(top).parts:
+        fits = re.compile(r"(?![._])" * (step[0] == "*") + re.escape(step).replace(r"\*", ".*"))
+        inside = (x for folder in paths if folder.is_dir() for x in storage.listed(folder))
+        paths = [x for x in inside if fits.fullmatch(x.name)]
+    if not (found := {x.relative_to(top).as_posix(): x for x in sorted(paths) if not x.is_dir()}):
+        raise Error(f"no file matches {pattern}")
+    return found
+
+
+def _is_alone(name: str) -> bool:
+    return not _keys(name) and not _PART.fullmatch(posixpath.basename(name).lower())
+
+
+def natural_order(name: str) -> list[Any]:
+    """Sorts week_9 before week_10."""
+    return [int(x) if k % 2 else x for k, x in enumerate(re.split(r"([0-9]+)", name))]
 
 
 def _walk(folder: epath.Path, depth: int) -> Iterator[epath.Path]:
@@ -68,7 +104,7 @@ def opened(path: epath.Path) -> Iterator[list[File]]:
         found = []
         for name, file in locate(path).items():
             local = stack.enter_context(storage.reading(file))
-            found += unpacker.unpacked(File(local, str(file), _keys(name)))
+            found += unpacker.unpacked(File(local, str(file), _keys(name), _is_alone(name)))
         yield found
 
 
@@ -120,7 +156,9 @@ class _Unpacker:
             for name in _choose([x for x in names if x[-1:] != "/"], file.label, _TABLES):
                 label = f"{file.label}/{name}"
                 check_limits(label, size=archive.getinfo(name).file_size)
-                yield File(self._copy(archive.open(name), label), label, _keys(name))
+                yield File(
+                    self._copy(archive.open(name), label), label, _keys(name), _is_alone(name)
+                )
 
     def _decompressed(self, file: File) -> File:
         start = head(file)
@@ -165,15 +203,19 @@ def _choose(names: list[str], label: str, suffixes: tuple[str, ...]) -> list[str
         tables,
         rarer,
     ):
-        if len(found) == 1:
+        if len(found) == 1 or (found and _may_be_one_table(found)):
             return found
         if found:
             listed = ", ".join(found[:5]) + (", ..." if len(found) > 5 else "")
-            raise Error(
-                f"{label} has several files that may be the ratings ({listed}); name one. "
-                "If they are one table, call them part-0, part-1 and so on."
-            )
+            raise Error(f"{label} has several files that may be the ratings ({listed}). {NAME_ONE}")
     raise Error(f"{label} has no ratings.csv, ratings.dat, u.data or other table")
+
+
+def _may_be_one_table(names: list[str]) -> bool:
+    """Their headers have the last word. Train and test have one header, and must not be mixed."""
+    places = {(posixpath.dirname(x), posixpath.splitext(x)[1]) for x in names}
+    splits = {tuple(_SPLIT_WORDS.findall(posixpath.basename(x).lower())) for x in names}
+    return len(places) == len(splits) == 1 and not names[0].endswith((".npz", ".mtx", ".zip"))
 
 
 def _parts(plain: dict[str, str], label: str) -> list[str]:

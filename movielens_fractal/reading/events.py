@@ -21,6 +21,7 @@ class ReadOptions(NamedTuple):
     encoding: str | None = None
     drop_missing: bool = False
     quotes: bool | None = None
+    ordered: bool = False
 
 
 class Ids(NamedTuple):

@@ -5,16 +5,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 from etils import epath
 
 from movielens_fractal.config.columns import LISTS, ROLES, ColumnRoles
 from movielens_fractal.errors import Error
-from movielens_fractal.reading import archives
+from movielens_fractal.reading import archives, lists
 from movielens_fractal.reading.events import Events, Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow, detect, item_lists, sparse
-from movielens_fractal.reading.limits import check_limits
-from movielens_fractal.reading.roles import by_name, decide, time_column
+from movielens_fractal.reading.roles import by_name, cell_kinds, decide, remedies, time_column
 from movielens_fractal.reading.roles.remedies import Positions
 from movielens_fractal.reading.table import Column, Table
 from movielens_fractal.reading.values import ids_and_ratings, timestamps
@@ -33,7 +31,8 @@ def from_path(path: epath.Path, options: ReadOptions, like: ColumnRoles | None =
     if like == LISTS and not options.columns:
         options = options._replace(columns=LISTS)
     with archives.opened(path) as found:
-        return _events(detect.table_of(found, str(path), options, reading), options, reading, like)
+        table = detect.table_of(found, str(path), _with_one_item(options), reading)
+        return _events(table, options, reading, like)
 
 
 def from_memory(source: Any, options: ReadOptions, like: ColumnRoles | None = None) -> Events:
@@ -42,6 +41,7 @@ def from_memory(source: Any, options: ReadOptions, like: ColumnRoles | None = No
     if getattr(source, "ndim", 2) != 2:
         raise Error(f"source must have rows and columns, got a {type(source).__name__}")
     if hasattr(source, "tocoo"):
+        sparse.check_not_ordered(options, arrow.TABLE_LABEL)
         table = sparse.table(source, arrow.TABLE_LABEL, reading)
     else:
         table = (
@@ -50,23 +50,47 @@ def from_memory(source: Any, options: ReadOptions, like: ColumnRoles | None = No
     return _events(table, options, reading, like)
 
 
-def _events(
-    table: Table, options: ReadOptions, reading: Reading, like: ColumnRoles | None
-) -> Events:
-    if like and not options.columns and _has_layout(table, like):
-        options = options._replace(columns=like)
+def _with_one_item(options: ReadOptions) -> ReadOptions:
+    """To find the columns, "items" is the role "item"."""
+    if not options.columns or options.columns == LISTS:
+        return options
+    return options._replace(columns=tuple((x.removesuffix("s"), y) for x, y in options.columns))
+
+
+def _decided(
+    table: Table, options: ReadOptions, notes: list[str]
+) -> tuple[Table, decide.Decision, bool]:
+    """Returns the table with any baskets as lists, its roles, and whether it had baskets."""
     if item_lists.is_wanted(options):
         options = options._replace(columns=_USER_AND_ITEM)
-    decision = decide.decide(table, options, reading.notes)
-    positions = decision.positions
+    given, options = dict(options.columns or ()), _with_one_item(options)
+    if decide.goes_by_values(table, options):  # the first rows may all be one user's
+        table = table._replace(sample=table.throughout())
+    decision = decide.decide(table, options, notes)
+    if "items" not in given and not lists.has_baskets(
+        table, decision.positions, "item" in given, notes
+    ):
+        return table, decision, False
+    table = lists.of_baskets(table, decision.positions["item"])
+    return table, decide.decide(table, options, notes), True
+
+
+def _events(
+    whole: Table, options: ReadOptions, reading: Reading, like: ColumnRoles | None = None
+) -> Events:
+    if like and not options.columns and _has_layout(whole, like):
+        options = options._replace(columns=like)
+    table, decision, baskets = _decided(whole, options, reading.notes)
+    positions = dict(decision.positions)
     timed = [positions["timestamp"]] if "timestamp" in positions else decision.times
     loaded = table.load([positions[role] for role in ROLES[:3] if role in positions], timed)
-    loaded = _flattened(loaded, positions["item"], table.label)
+    loaded = lists.flattened(loaded, positions["item"], table.label)
     ids = {role: dictionary_encoded(loaded[positions[role]], role) for role in ROLES[:2]}
-    if not (kept := _data_rows(table, ids, loaded, positions, options, reading)).any():
+    if not (kept := _data_rows(table, ids, loaded, positions, reading)).any():
         raise Error(f"{table.label} has {'a header and ' if table.names else ''}no rows")
     loaded = {at: column.select(kept) for at, column in loaded.items()}
     ids = {role: own.select(kept) for role, own in ids.items()}
+    _check_users_are_named(whole, options, ids["user"], loaded[positions["user"]], positions)
 
     found = {role: loaded[at] for role, at in positions.items()}
     used = list(positions.values())
@@ -76,14 +100,12 @@ def _events(
     if time := time_column.choose(
         table, decision, loaded, owners, options.date_format, reading.notes
     ):
+        time_column.check_tells_order(table, positions, time, owners["user"])
         found["timestamp"], reading.columns["timestamp"] = time.column, time.name
         used += time.positions
-    layout = _layout(
-        table, positions | ({"timestamp": used[-1]} if time and len(time.positions) == 1 else {})
-    )
+        positions |= {"timestamp": time.positions[0]} if len(time.positions) == 1 else {}
     del loaded, owners, time
-    if unused := [name for at, name in enumerate(table.names or ()) if name and at not in used]:
-        reading.notes.append(f"columns not used: {', '.join(unused[:30])}")
+    _note_unused(table, used, "timestamp" in found or options.ordered, reading.notes)
 
     kept = _complete_rows(found, ids, options, reading)
     found = {role: column.select(kept) for role, column in found.items()}
@@ -92,18 +114,65 @@ def _events(
         for x in ROLES[:2]
     )
     ratings = ids_and_ratings.ratings(found.pop("rating")) if "rating" in found else None
-    stamps, unit = (
-        timestamps.times(found.pop("timestamp"), options.date_format) if found else (None, None)
-    )
+    stamps, unit = None, None
+    if options.ordered:
+        stamps = np.arange(len(users.codes))
+        reading.notes.append("the order of the rows is read as their time")
+    elif found:
+        stamps, unit = timestamps.times(found.pop("timestamp"), options.date_format)
     reading.notes[:] = dict.fromkeys(reading.notes)
     pa.default_memory_pool().release_unused()
-    return Events(users, items, ratings, stamps, reading, unit, layout)
+    return Events(users, items, ratings, stamps, reading, unit, _layout(table, positions, baskets))
 
 
-def _layout(table: Table, positions: Positions) -> ColumnRoles:
+def _check_users_are_named(
+    table: Table,
+    options: ReadOptions,
+    users: DictionaryEncoded,
+    column: Column,
+    positions: Positions,
+) -> None:
+    """Where most rows have no user, as for guests, a column of sessions may have them all."""
+    free = ["" if at in positions.values() else x for at, x in enumerate(table.names or ())]
+    others = by_name.candidates("user", free, None)
+    if options.drop_missing or not others or (absent := users.missing()).mean() < 0.5:
+        return
+    remedy = remedies.option(table, positions | {"user": others[0]})
+    try:
+        _events(
+            table,
+            options._replace(columns=tuple((positions | {"user": others[0]}).items())),
+            Reading(),
+        )
+    except Error as error:  # the next doubt, so that one option settles both
+        remedy = next(iter(getattr(error, "options", ())), remedy)
+    problem = f"the user id is missing, as in {absent.mean():.0%} of the rows. To keep them all"
+    column.refuse(absent, f"{problem}, pass {remedy}. To drop those, pass drop_missing=True.")
+
+
+def _note_unused(table: Table, used: list[int], timed: bool, notes: list[str]) -> None:
+    unused = {at: name for at, name in enumerate(table.names or ()) if name and at not in used}
+    if unused:
+        notes.append(f"columns not used: {', '.join([*unused.values()][:30])}")
+    for at, name in unused.items():
+        hinted = by_name.time_tier(name) == by_name.TIME_WORD and not timed
+        if hinted and cell_kinds.mostly(lambda x: x[:1].isdigit(), table.sample[at]):
+            notes.append(f"if {name} is the time, pass columns={f'timestamp={name}'!r}")
+    flags = [name for at, name in unused.items() if cell_kinds.is_flag(table.sample[at])]
+    for name in sorted(flags, key=lambda x: not by_name.suggests_response(x))[:2]:
+        notes.append(
+            f"the rows where {name} is 0 count as interactions too; to drop them, pass "
+            f"columns={f'rating={name}'!r} and min_rating=1"
+        )
+
+
+def _layout(table: Table, positions: Positions, baskets: bool) -> ColumnRoles:
     if table.names is item_lists.NAMES:
         return LISTS
-    return tuple((role, table.names[at] if table.names else at) for role, at in positions.items())
+    return tuple(
+        ("items" if baskets and role == "item" else role, table.names[at] if table.names else at)
+        for role, at in positions.items()
+    )
 
 
 def _has_layout(table: Table, like: ColumnRoles) -> bool:
@@ -111,36 +180,14 @@ def _has_layout(table: Table, like: ColumnRoles) -> bool:
     return like != LISTS and all(column in columns for _, column in like)
 
 
-def _flattened(loaded: dict[int, Column], item: int, label: str) -> dict[int, Column]:
-    """Gives each item of a column of lists a row of its own."""
-    items = loaded[item].values
-    if not arrow.is_list(items.type):
-        return loaded
-    sizes = np.asarray(pc.list_value_length(items).fill_null(0))
-    check_limits(label, rows=int(sizes.sum()))
-    owners = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-
-    def spread(column: Column) -> Column:
-        if arrow.is_list(column.values.type):
-            own = np.asarray(pc.list_value_length(column.values).fill_null(0))
-            column.check(own != sizes, "the list {} has another length than the list of items")
-            cells = pc.list_flatten(column.values)
-        else:
-            cells = column.values.take(owners)
-        return Column(cells, lambda row: column.where(int(owners[row])))
-
-    return {at: spread(column) for at, column in loaded.items()}
-
-
 def _data_rows(
     table: Table,
     ids: dict[str, DictionaryEncoded],
     loaded: dict[int, Column],
     positions: Positions,
-    options: ReadOptions,
     reading: Reading,
 ) -> np.ndarray:
-    """Leaves out the headers of files that were concatenated, however they are spelt."""
+    """Leaves out the headers of files that were joined, however they are spelt."""
     own = {role: by_name.plain(decide.name_of(table, positions[role])) for role in ids}
     known = (
         {by_name.plain(name) for name in table.names or ()}

@@ -11,9 +11,10 @@ import pyarrow as pa
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Bools
 
-SAMPLE_ROWS = 1000
+SAMPLE_ROWS, FIRST_ROWS, RUN_ROWS = 1000, 200, 50
 
 Where = Callable[[int], str]  # names the place of a row, for a message
+Sample = Sequence[Sequence[str]]  # some cells of each column, as text
 
 
 class Column(NamedTuple):
@@ -39,9 +40,21 @@ class Column(NamedTuple):
 class Table(NamedTuple):
     label: str
     names: Sequence[str] | None  # None where there is no header
-    sample: Sequence[Sequence[str]]  # each column's first cells, as text
+    sample: Sample  # of the first rows
     # From the positions of columns whose values repeat, and of others, to all those columns.
     load: Callable[[Sequence[int], Sequence[int]], dict[int, Column]]
+    throughout: Callable[[], Sample]  # a sample of all the rows, which takes a pass over them
+
+
+def spread(size: int) -> list[int]:
+    """Returns the rows of a sample: the first ones, and runs from there to the end.
+
+    A run shows what repeats within a user's rows, which single rows would not.
+    """
+    if size <= SAMPLE_ROWS:
+        return list(range(size))
+    starts = np.linspace(FIRST_ROWS, size - RUN_ROWS, (SAMPLE_ROWS - FIRST_ROWS) // RUN_ROWS)
+    return [*range(FIRST_ROWS), *(int(x) + k for x in starts for k in range(RUN_ROWS))]
 
 
 def concatenated(pieces: Sequence[Column]) -> Column:

@@ -5,8 +5,10 @@ import numpy as np
 from movielens_fractal.config import SPLITS, Config, parts_of
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Arrays
-from movielens_fractal.reading.events import Events
+from movielens_fractal.reading.events import Events, Reading
 from movielens_fractal.source import cuts, holdout, matrix
+
+_MISREAD = "If this is a whole file of ratings, say which column is which with columns=."
 
 Dropped = dict[str, int]  # how many of what were left out
 
@@ -29,7 +31,7 @@ def binarize(events: Events, config: Config, label: str, given: np.ndarray | Non
         raise Error(
             f"{'with_timestamps' if config.with_timestamps else 'test_from'} is set, but no column "
             f"of {label} holds the time of its events. If one does, name it with "
-            "columns='timestamp=NAME'."
+            "columns='timestamp=NAME'. If its rows are in time order, pass ordered=True."
         )
     if config.min_rating is not None:
         rows = _rated_at_least(config.min_rating, rows, dropped, label)
@@ -54,12 +56,13 @@ def binarize(events: Events, config: Config, label: str, given: np.ndarray | Non
     if "splits" not in rows:
         rule = _seeded(sizes, config.with_validation, events.reading.notes, label)
     elif rule is None:
-        rows = _with_enough_times(rows, config.with_validation, dropped, label)
+        rows = _with_enough_times(rows, config, events.reading, label)
     else:
         if rule == matrix.CUT:
             rows = _of_users_with_train(rows, "users with no train event", dropped)
         what = f"{label}: without repeats and users who have no train event, the split"
         _check_filled(rows["splits"], config, what, advice)
+    _note_losses(events, config)
     unused = np.bincount(rows["items"], minlength=width) == 0
     dropped["items that only dropped rows name"] = int(unused.sum())
     return matrix.stored(rows, rule, events.users.names, events.items.names)
@@ -116,25 +119,66 @@ def _of_users_with_train(rows: Arrays, others: str, dropped: Dropped) -> Arrays:
     return rows if stays.all() else _select(rows, np.repeat(stays, sizes))
 
 
-def _with_enough_times(rows: Arrays, with_validation: bool, dropped: Dropped, label: str) -> Arrays:
-    times = f"{'three' if with_validation else 'two'} distinct timestamps"
-    rows = _of_users_with_train(rows, f"users with fewer than {times}", dropped)
-    if not len(rows["users"]):
-        raise Error(
-            f"{label}: no user has {times}, so nothing is left to train on. "
+def _with_enough_times(rows: Arrays, config: Config, reading: Reading, label: str) -> Arrays:
+    times = f"{'three' if config.with_validation else 'two'} distinct timestamps"
+    _, sizes = holdout.runs(rows["users"])
+    kept = _of_users_with_train(rows, f"users with fewer than {times}", reading.dropped)
+    share, possible = (
+        len(kept["users"]) / sizes.sum(),
+        sizes[sizes > 1 + config.with_validation].sum() / sizes.sum(),
+    )
+    remedy = f"Most users have too few rows. {_MISREAD}"
+    if possible > 2 * share:  # it is the times that are too few
+        remedy = (
+            "If the rows are in time order, pass ordered=True. "
             "To hold out by seed instead, pass columns='timestamp='."
         )
-    return rows
+    if not share:
+        raise Error(f"{label}: no user has {times}, so nothing is left to train on. {remedy}")
+    if share < 0.5:
+        reading.notes.append(
+            f"MOST OF THE FILE IS DROPPED: only {share:.0%} of the interactions are of users who "
+            f"have {times}. {remedy}"
+        )
+    return kept
+
+
+def _note_losses(events: Events, config: Config) -> None:
+    reading, ratings = events.reading, events.ratings
+    if (lacking := reading.dropped.get("rows with no user, item or time", 0)) > reading.rows / 2:
+        reading.notes.append(
+            f"MOST OF THE FILE IS DROPPED: {lacking / reading.rows:.0%} of the rows lack a user, "
+            "an item or a time. If another column has them, name it with columns=."
+        )
+    if (repeats := reading.dropped["repeats of a user and item"]) > reading.rows / 2:
+        reading.notes.append(
+            f"MOST OF THE FILE IS DROPPED: {repeats / reading.rows:.0%} of the rows repeat a user "
+            "and an item, and a pair counts once. If other columns hold those, name them with "
+            "columns=."
+        )
+    if len(events.items.names) == reading.rows > 1:
+        reading.notes.append(f"NO ITEM COMES TWICE, so those may be no items. {_MISREAD}")
+    flags = (
+        ratings is not None
+        and not (ratings > 1).any()
+        and {*np.unique(ratings[ratings >= 0])} == {0, 1}
+    )
+    if flags and config.min_rating is None:
+        reading.notes.append(
+            "the ratings are 0 and 1, and the zeros count as interactions too; to drop them, pass "
+            "min_rating=1"
+        )
 
 
 def _seeded(sizes: np.ndarray, with_validation: bool, notes: list[str], label: str) -> str | None:
     """Returns the rule of a source with no times, whose split is drawn as it is opened."""
     if sizes.max() < 2 + with_validation:
         least = "three" if with_validation else "two"
-        raise Error(f"{label}: no user has {least} interactions. Is this a file of ratings?")
+        raise Error(f"{label}: no user has {least} interactions. {_MISREAD}")
     notes.append(
         "no timestamps: one seeded interaction of each user who has two or more is held out"
         + ", and one more for validation if they have three" * with_validation
+        + "; if the rows or a line's items are in time order, pass ordered=True"
     )
     return matrix.TWO_BY_SEED if with_validation else None
 

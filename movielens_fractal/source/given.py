@@ -1,6 +1,7 @@
 """A published split: the files of train, validation and test as one set of rows."""
 
 import collections
+import itertools
 
 import numpy as np
 
@@ -9,11 +10,14 @@ from movielens_fractal.reading.events import Events, Ids, Reading, ascending
 from movielens_fractal.source import time_units
 
 
-def combined(splits: dict[str, Events]) -> tuple[Events, np.ndarray]:
+def combined(splits: dict[str, Events], ordered: bool) -> tuple[Events, np.ndarray]:
     """Returns the rows of all the splits in one id space, and the split of each."""
     parts, reading = list(splits.values()), _reading(splits)
     ratings = [x.ratings for x in parts if x.ratings is not None]
     times = [(x.times, x.time_unit) for x in parts if x.times is not None]
+    if ordered:  # each file counts its rows from 0
+        starts = itertools.accumulate((int(own.max()) + 1 for own, _ in times), initial=0)
+        times = [(own + start, None) for (own, _), start in zip(times, starts, strict=False)]
     for what, found in (("ratings", ratings), ("times", times)):
         if 0 < len(found) < len(parts):
             reading.notes.append(f"only some splits have {what}, so none are used")

@@ -26,7 +26,7 @@ from movielens_fractal.config import (
     to_json,
     values_at,
 )
-from movielens_fractal.config.columns import ColumnRoles
+from movielens_fractal.config.columns import ColumnRoles, on_top_of
 from movielens_fractal.config.fields import Stage
 from movielens_fractal.errors import Error, suggestion
 from movielens_fractal.foundations import cache, progress, storage
@@ -47,7 +47,7 @@ from movielens_fractal.source.matrix import Source
 _log = logging.getLogger(__name__)
 
 BUILT_IN = (*releases.RELEASES, *synthetic.OUTLINES)
-_READER = 3  # raise this when a file comes to be read otherwise, and it is read again
+_READER = 4  # raise this when a file comes to be read otherwise, and it is read again
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,6 +74,15 @@ class Workspace:
 
 def prepare(config: Config, workspace: Workspace) -> Source:
     """Returns the source of a config."""
+    try:
+        return _prepare(config, workspace)
+    except Error as error:
+        if config.columns:
+            error.args = (on_top_of(config.columns, str(error)),)
+        raise
+
+
+def _prepare(config: Config, workspace: Workspace) -> Source:
     if not is_named(config.source):
         return _store(*_read(config, workspace), config, workspace)
 
@@ -141,10 +150,12 @@ def config_digest(config: Config, workspace: Workspace) -> str:
 def _file(source: str) -> epath.Path:
     if source == IN_MEMORY:
         raise Error("the source was a table in memory and is not cached; pass it again as source=")
+    if source == "-":
+        raise Error(f"standard input {archives.NOT_A_FILE}")
     if source.startswith(("http://", "https://")):
         raise Error(f"source must be a file, not an address; download {source} first")
     path = storage.absolute(source)
-    if not path.exists():
+    if not path.exists() and "*" not in source:
         neighbours = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
         near = suggestion(source, BUILT_IN) or suggestion(path.name, neighbours)
         raise Error(f"source {source!r} is neither a file nor one of {', '.join(BUILT_IN)}.{near}")
@@ -177,7 +188,8 @@ def _read(config: Config, workspace: Workspace) -> tuple[Events, np.ndarray | No
         {
             name: train if name == "train" else _read_part(part, config, workspace, train.layout)
             for name, part in config.source.items()
-        }
+        },
+        config.ordered,
     )
 
 
@@ -221,6 +233,8 @@ def _store(
     label = label_of(config.source)
     with progress.waiting(f"Splitting {label}"):
         stored = binarize.binarize(events, config, label, splits)
+    if config.columns:
+        events.reading.notes[:] = [on_top_of(config.columns, x) for x in events.reading.notes]
     times = {}
     if "times" in stored:
         times["times"], events.reading.time_unit = time_units.as_integers(

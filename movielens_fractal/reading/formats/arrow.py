@@ -1,9 +1,11 @@
 """Tables whose columns have names and types: in memory, in Parquet, and in Arrow's own files."""
 
 import contextlib
+import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
@@ -12,7 +14,7 @@ from movielens_fractal.errors import Error
 from movielens_fractal.reading.archives import File
 from movielens_fractal.reading.limits import check_limits
 from movielens_fractal.reading.roles.by_name import suggests_prose
-from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table
+from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Sample, Table, spread
 
 TABLE_LABEL = "the table"
 _CELL_LETTERS = 100
@@ -23,7 +25,12 @@ def spelt(cells: pa.Array | pa.ChunkedArray) -> list[str]:
     cells = cells[:SAMPLE_ROWS]
     if is_list(cells.type):
         cells = pc.list_flatten(cells)[:SAMPLE_ROWS]
-    return ["" if x is None else str(x)[:_CELL_LETTERS].strip() for x in _plain(cells).to_pylist()]
+    return ["" if x is None else _shortened(str(x)) for x in _plain(cells).to_pylist()]
+
+
+def _shortened(cell: str) -> str:
+    """Prose is cut, but not a list of numbers, whose length tells which columns go with it."""
+    return (cell if re.fullmatch(r"[\d.,;| \[\]-]*", cell) else cell[:_CELL_LETTERS]).strip()
 
 
 def _plain(cells: pa.Array | pa.ChunkedArray) -> pa.Array | pa.ChunkedArray:
@@ -37,7 +44,7 @@ def is_list(kind: pa.DataType) -> bool:
     return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
-def _table(
+def _by_column(
     label: str,
     names: Sequence[str],
     head: Callable[[int], Any],
@@ -48,7 +55,46 @@ def _table(
             found = {at: whole(at) for group in groups for at in group}
         return {at: Column(x, lambda row: f"{label}, row {row + 1}") for at, x in found.items()}
 
-    return Table(label, names, [spelt(head(at)) for at in range(len(names))], load)
+    return table(label, names, map(head, range(len(names))), load)
+
+
+def table(
+    label: str,
+    names: Sequence[str],
+    heads: Iterable[pa.Array | pa.ChunkedArray],
+    load_whole: Callable[..., dict[int, Column]],
+) -> Table:
+    """`heads` has each column's first cells. A list of records becomes a list for each field."""
+    columns: list[tuple[int, str | None]] = []
+    sample = []
+    for at, head in enumerate(heads):
+        nested = is_list(head.type) and pa.types.is_struct(head.type.value_type)
+        for field in [x.name for x in head.type.value_type] if nested else [None]:
+            columns.append((at, field))
+            sample.append(spelt(_field(head[:SAMPLE_ROWS], field)))
+
+    def load(repeating: Sequence[int], others: Sequence[int]) -> dict[int, Column]:
+        first, second = ({columns[k][0] for k in group} for group in (repeating, others))
+        found = load_whole(sorted(first), sorted(second - first))
+        wanted = {k: columns[k] for k in (*repeating, *others)}
+        return {
+            k: found[at]._replace(values=_field(found[at].values, field))
+            for k, (at, field) in wanted.items()
+        }
+
+    def throughout() -> Sample:
+        whole = (load([], [k])[k].values for k in range(len(columns)))
+        return [spelt(cells.take(pa.array(spread(len(cells)), pa.int64()))) for cells in whole]
+
+    return Table(label, [field or names[at] for at, field in columns], sample, load, throughout)
+
+
+def _field(cells: pa.Array | pa.ChunkedArray, name: str | None) -> pa.Array | pa.ChunkedArray:
+    if name is None:
+        return cells
+    offsets = np.append(0, np.cumsum(pc.list_value_length(cells).fill_null(0)))
+    values = pa.chunked_array([pc.struct_field(pc.list_flatten(cells), name)]).combine_chunks()
+    return pa.chunked_array([pa.LargeListArray.from_arrays(offsets, values)])
 
 
 @contextlib.contextmanager
@@ -59,9 +105,9 @@ def _explained(label: str) -> Iterator[None]:
         raise Error(f"{label} is cut off or damaged: {error}") from None
 
 
-def of_arrow(table: pa.Table, label: str = TABLE_LABEL) -> Table:
-    check_limits(label, rows=len(table))
-    return _table(label, table.column_names, table.column, table.column)
+def of_arrow(rows: pa.Table, label: str = TABLE_LABEL) -> Table:
+    check_limits(label, rows=len(rows))
+    return _by_column(label, rows.column_names, rows.column, rows.column)
 
 
 def of_pandas(frame: Any) -> Table:
@@ -77,7 +123,9 @@ def of_pandas(frame: Any) -> Table:
             array = pa.array([str(cell) for cell in series], mask=series.isna().to_numpy())
         return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
 
-    return _table(TABLE_LABEL, [*map(str, frame.columns)], lambda at: cells(at, SAMPLE_ROWS), cells)
+    return _by_column(
+        TABLE_LABEL, [*map(str, frame.columns)], lambda at: cells(at, SAMPLE_ROWS), cells
+    )
 
 
 def _gathered(label: str, pieces: Iterable[pa.Array], kind: pa.DataType) -> pa.ChunkedArray:
@@ -102,14 +150,15 @@ def parquet(file: File) -> Table:
                 yield batch.column(schema.names[:at].count(schema.names[at]))
 
     def whole(at: int) -> pa.ChunkedArray:
-        coded = pieces(at, 1 << 20, read_dictionary=[schema.names[at]])  # long ids are held once
-        return _gathered(file.label, coded, schema.types[at])
+        # Long ids are then held once. Arrow cannot do that for a column of lists or of records.
+        encoded = [] if pa.types.is_nested(schema.types[at]) else [schema.names[at]]
+        return _gathered(file.label, pieces(at, 1 << 20, read_dictionary=encoded), schema.types[at])
 
     with _explained(file.label), opened() as stream:
         schema, metadata = stream.schema_arrow, stream.metadata
         groups = map(metadata.row_group, range(metadata.num_row_groups))
         check_limits(file.label, metadata.num_rows, sum(x.total_byte_size for x in groups))
-        return _table(
+        return _by_column(
             file.label, schema.names, lambda at: next(pieces(at, 200), pa.nulls(0)), whole
         )
 
@@ -140,7 +189,7 @@ def arrow(file: File, is_stream: bool) -> Table:
             from pyarrow import dataset  # it counts from the metadata alone
 
             check_limits(file.label, rows=dataset.dataset(file.path, format="ipc").count_rows())
-        return _table(
+        return _by_column(
             file.label,
             schema.names,
             head,

@@ -14,12 +14,19 @@ from movielens_fractal.foundations import parallel
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.formats import csv_dialect, csv_quotes
 from movielens_fractal.reading.formats.lines import Chunk, Text
-from movielens_fractal.reading.table import Column, Table, concatenated
+from movielens_fractal.reading.table import (
+    FIRST_ROWS,
+    RUN_ROWS,
+    Column,
+    Sample,
+    Table,
+    concatenated,
+)
 
 MAX_LINE_BYTES = 1 << 17  # also the longest field of the standard `csv` module
-_DICTIONARY = pa.dictionary(
-    pa.int32(), pa.string()
-)  # all later work then runs on the distinct values
+# All later work then runs on the distinct values.
+_DICTIONARY = pa.dictionary(pa.int32(), pa.string())
+_LIST = re.compile(r"\d[,;| ] ?\d+[,;| ] ?\d")
 
 
 def table(
@@ -37,7 +44,14 @@ def table(
             _check_last_timestamp(found[last])
         return found
 
-    return Table(text.label, dialect.header, list(zip(*dialect.sample, strict=True)), load)
+    def throughout() -> Sample:
+        rows = dialect.sample[:FIRST_ROWS] + dialect.rows_of(text.excerpts(), options.quotes)
+        return list(
+            zip(*(dialect.sample if len(rows) < FIRST_ROWS + RUN_ROWS else rows), strict=True)
+        )
+
+    sample = list(zip(*dialect.sample, strict=True))
+    return Table(text.label, dialect.header, sample, load, throughout)
 
 
 def _tidied(text: Text, dialect: csv_dialect.Dialect) -> Iterator[Chunk]:
@@ -45,9 +59,10 @@ def _tidied(text: Text, dialect: csv_dialect.Dialect) -> Iterator[Chunk]:
     mark = dialect.separator.mark.encode()
     blank = re.compile(rb'\n(?:[ \t%b]|"")+(?=\n)' % re.escape(mark))
     repeated = [b"\n%b\n" % line for line in dialect.skipped if line.strip()]
+    has_lists = any(_LIST.search(cell) for row in dialect.sample for cell in row)  # of any length
     for chunk in text.chunks():
         content, start = chunk.content, 0
-        while len(content) - start > MAX_LINE_BYTES:
+        while len(content) - start > MAX_LINE_BYTES and not has_lists:
             if (end := content.rfind(b"\n", start + 1, start + MAX_LINE_BYTES + 2)) < 0:
                 text.refuse_length(chunk.line_at(start + 1), MAX_LINE_BYTES)
             start = end

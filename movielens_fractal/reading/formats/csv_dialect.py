@@ -9,14 +9,15 @@ import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from movielens_fractal.config.columns import ColumnRoles
+from movielens_fractal.config.columns import ROLES, ColumnRoles
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import ReadOptions
-from movielens_fractal.reading.roles import by_name, cell_kinds
+from movielens_fractal.reading.roles import by_name, cell_kinds, remedies
 from movielens_fractal.reading.table import SAMPLE_ROWS
 
 COMMENT_MARKS = ("#", "%", "//")
 _UNIT = "\x1f"  # stands in for "::", because parsers take one character
+_LONG_LIST = re.compile(r"([,;| ]\d[\d.,;| -]{5000}\d*)[\d.,;| -]{9999,}(?=\")")
 
 
 class Separator(NamedTuple):
@@ -61,6 +62,7 @@ class Dialect(NamedTuple):
     skipped: list[bytes]  # the lines above the data, which come again where files were joined
     sample: list[list[str]]  # the first rows of data that have the usual number of fields
     numeric: list[bool]  # for each column
+    first_line: int  # of the data
 
     def is_row(self, fields: list[str]) -> bool:
         """Tells whether a line could stand among the others."""
@@ -69,9 +71,15 @@ class Dialect(NamedTuple):
             for cell in itertools.compress(fields, self.numeric)
         )
 
+    def rows_of(self, lines: str, quotes: bool | None) -> list[list[str]]:
+        """Returns those of some lines that are rows."""
+        rows = (row.fields for row in _rows(lines, self.separator, quotes))
+        return [x for x in rows if self.is_row(x) and x != self.header]
+
 
 def sniff(head: str, options: ReadOptions, label: str, notes: list[str]) -> Dialect:
     """Returns how a file is laid out."""
+    head = _LONG_LIST.sub(r"\1", head)
     parses = {separator: _rows(head, separator, options.quotes) for separator in _SEPARATORS}
     tables = {separator: _without_comments(rows) for separator, rows in parses.items()}
     separator = max(tables, key=lambda x: _fit(tables[x], x, options))
@@ -93,15 +101,17 @@ def sniff(head: str, options: ReadOptions, label: str, notes: list[str]) -> Dial
     below = [
         row for row in rows if row.line >= start and (not header or row.fields != header.fields)
     ]
-    fields = header and _aligned(header.fields, below)
+    fields = header and _padded(_aligned(header.fields, below), below, options, label)
     width = len(fields) if fields else width
     sample = [row.fields for row in below if len(row.fields) == width] or [[""] * width]
     numeric = [
         cell_kinds.mostly(cell_kinds.is_number, column) for column in zip(*sample, strict=True)
     ]
     skipped = head.encode().split(b"\n")[: start - 1]
-    found = Dialect(separator, fields or None, skipped, sample, numeric)
-    while header is None and skipped and skipped[-1][:1] in (b"#", b"%"):
+    found = Dialect(
+        separator, fields or None, skipped, sample, numeric, below[0].line if below else start
+    )
+    while header is None and skipped and skipped[-1].decode().startswith(COMMENT_MARKS):
         skipped.pop()  # the parser tells a comment from a row whose user is a hashtag
     return found
 
@@ -155,8 +165,20 @@ def _filled(rows: Iterator[Row]) -> list[Row]:
 
 
 def _without_comments(rows: list[Row]) -> list[Row]:
+    """Marked lines stay if they are many and like the others, as where ids start with #."""
     plain = [row for row in rows if not row.fields[0].startswith(COMMENT_MARKS)]
-    return plain if len(plain) > 1 or len(rows) < 4 else rows
+    if len(plain) <= 1 and len(rows) >= 4:
+        return rows
+    usual = _shape(plain[-1].fields)[1:] if plain else ()
+
+    def is_like(fields: list[str]) -> bool:
+        bare = fields[0].lstrip("#%/")[:1] in ("", " ")
+        return not bare and any(usual) and _shape(fields)[1:] == usual
+
+    marked = [
+        row for row in rows if row.fields[0].startswith(COMMENT_MARKS) and is_like(row.fields)
+    ]
+    return sorted(plain + marked) if len(marked) > 0.15 * len(rows) else plain
 
 
 def _usual_width(rows: list[Row]) -> int:
@@ -229,6 +251,21 @@ def _aligned(header: list[str], rows: list[Row]) -> list[str]:
     firsts = [fields[0] for fields in below]
     numbered = len(set(firsts)) == len(firsts) > 2 and all(map(str.isdigit, firsts))
     return ["", *header] if numbered and width == len(header) + 1 else header
+
+
+def _padded(header: list[str], rows: list[Row], options: ReadOptions, label: str) -> list[str]:
+    """Where all rows are wider than the header, only the user can say which fields are which."""
+    width = _usual_width(rows)
+    if width <= len(header) or len(rows) < 2 or _evenness(rows) < 1:
+        return header
+    if options.columns and not any(isinstance(column, str) for _, column in options.columns):
+        return header + [""] * (width - len(header))
+    found = {role: by_name.candidates(role, header, options.columns) for role in ROLES}
+    roles = {"user": 0, "item": 1} | {role: own[0] for role, own in found.items() if own}
+    raise Error(
+        f"{label}, line {rows[0].line}: {width} fields where the header has {len(header)}, as in "
+        f"the rows below. If the extra ones come last, pass {remedies.by_position(roles)}."
+    )
 
 
 def _is_title(fields: list[str], width: int) -> bool:

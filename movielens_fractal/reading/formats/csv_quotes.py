@@ -4,6 +4,9 @@ A quote that opens a field and does not close on its line is real if what follow
 look like rows, and stray if it does. A stray one is made part of its field.
 """
 
+import contextlib
+import csv
+import io
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -15,7 +18,7 @@ from movielens_fractal.errors import Error
 from movielens_fractal.reading.formats.csv_dialect import COMMENT_MARKS, Dialect
 from movielens_fractal.reading.formats.lines import Chunk
 
-_MAX_FIELD_BYTES = 1 << 20
+_MAX_FIELD_BYTES, _MAX_ROW_BYTES = 1 << 20, 1 << 16
 _INSIDE = rb'[^"]*(?:""[^"]*)*'
 
 
@@ -40,7 +43,7 @@ class Mender:
             (hexed,) * 4
         )
         self._tidy = (rb"^%b(?:[\n%b]%b)*$" % (field, hexed, field)).decode()
-        self._writer_quotes = self._noted = False
+        self._writer_quotes = self._noted = self._commented = False
 
     def mended(self, chunks: Iterator[Chunk]) -> Iterator[Mended]:
         """A field that is still open at the end of a chunk takes its row to the next."""
@@ -78,9 +81,11 @@ class Mender:
                 at, row_start, row_pieces = feed, feed, len(pieces)
             pieces.append(content[at : found.start()])
             if not found.lastindex:
-                at = content.index(b"\n", start)
-                is_row = self._is_row(text := content[start:at]) and text[1:2] != b" "
-                pieces.append(text if is_row else b"")
+                if self._starts_row(content, start):
+                    pieces.append(content[start : (at := start + 1)])
+                else:
+                    at = content.index(b"\n", start)
+                    self._note_comment(line)
                 continue
             closed = self._closed.match(content, start)
             if not closed and not last and len(content) - start < _MAX_FIELD_BYTES:
@@ -107,6 +112,25 @@ class Mender:
 
     def _is_row(self, line: bytes) -> bool:
         return self._dialect.is_row(self._fields(line))
+
+    def _starts_row(self, content: bytes, start: int) -> bool:
+        """Tells a row whose first value starts with a comment's mark, as the title #1 Hits does."""
+        text = content[start : content.index(b"\n", start)]
+        if text[1:2] == b" " and not any(" " in row[0] for row in self._dialect.sample):
+            return False
+        if b'"' not in text or self._quotes is False:
+            return self._is_row(text)
+        lines = io.StringIO(content[start : start + _MAX_ROW_BYTES].decode(errors="replace"))
+        with contextlib.suppress(csv.Error):
+            if self._dialect.is_row(next(csv.reader(lines, delimiter=self._mark.decode()))):
+                return True
+        return self._is_row(text)
+
+    def _note_comment(self, line: int) -> None:
+        """One among the rows may be a row that is damaged."""
+        if line > self._dialect.first_line and not self._commented:
+            self._notes.append(f"comments among the rows are skipped, as on line {line}")
+            self._commented = True
 
     def _spans_rows(
         self, content: bytes, row_start: int, field: re.Match[bytes], line: int

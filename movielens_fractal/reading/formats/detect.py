@@ -3,9 +3,6 @@
 import re
 from collections.abc import Callable, Sequence
 
-import numpy as np
-import pyarrow as pa
-
 from movielens_fractal.errors import Error
 from movielens_fractal.reading import archives
 from movielens_fractal.reading.archives import File
@@ -16,25 +13,27 @@ from movielens_fractal.reading.formats import (
     csv_dialect,
     item_lists,
     json_lines,
+    parts,
     refused,
     sparse,
 )
 from movielens_fractal.reading.formats.lines import Text
 from movielens_fractal.reading.limits import check_limits
-from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table, concatenated
+from movielens_fractal.reading.table import Table
 
 
 def table_of(found: Sequence[File], label: str, options: ReadOptions, reading: Reading) -> Table:
-    """Parts of text all have the dialect of the largest, as a small one may not show it."""
+    """The parts that a job wrote have the dialect of the largest; a small one may not show it."""
     found = sorted(found, key=lambda file: -file.path.stat().st_size)
     check_limits(label, size=sum(file.path.stat().st_size for file in found))
     shared: list[csv_dialect.Dialect] = []
-    parts = [(table, file) for file in found if (table := _one(file, options, reading, shared))]
-    if not parts:
+    tables = (_one(file, options, reading, [] if file.alone else shared) for file in found)
+    filled = [(table, file) for table, file in zip(tables, found, strict=True) if table]
+    if not filled:
         raise Error(f"{found[0].label if len(found) == 1 else label} is empty")
-    return (
-        parts[0][0] if len(found) == 1 and not found[0].keys else _concatenated_parts(parts, label)
-    )
+    if len(found) == 1 and not found[0].keys:
+        return filled[0][0]
+    return parts.one_table(filled, label, reading.notes)
 
 
 def _one(
@@ -48,6 +47,8 @@ def _one(
         b"PK\x03\x04": lambda: sparse.npz(file, reading),
         b"%%MatrixMarket": lambda: sparse.market(file, reading),
     }
+    if start.startswith((b"PK\x03\x04", b"%%MatrixMarket")):
+        sparse.check_not_ordered(options, file.label)
     for magic, read in readers.items():
         if start.startswith(magic):
             return read()
@@ -71,52 +72,3 @@ def _one(
             table.label, table.names, table.sample, f"pd.read_csv({file.label!r}, sep={mark!r}"
         )
     return table
-
-
-def _concatenated_parts(parts: Sequence[tuple[Table, File]], label: str) -> Table:
-    """Joins parts by the names of their columns, and adds the columns that their folders name."""
-    first, width = parts[0][0], len(parts[0][0].sample)
-    keys = [key for key in parts[0][1].keys if key not in (first.names or ())]
-    names = [*(first.names or map(str, range(width))), *keys]
-
-    def place(part: Table, at: int) -> int:
-        if part.names is None or part.names == first.names:
-            return at
-        if names[at] not in part.names:
-            raise Error(f"{part.label} has no column {names[at]!r}, and {first.label} has")
-        return list(part.names).index(names[at])
-
-    def cells(part: Table, file: File, at: int) -> Sequence[str]:
-        if at >= width:
-            return [file.keys.get(names[at], "")] * len(part.sample[0])
-        return part.sample[place(part, at)] if not part.names or names[at] in part.names else []
-
-    def load(*groups: Sequence[int]) -> dict[int, Column]:
-        pieces, rows = [], 0
-        for part, file in parts:
-            own = [[place(part, at) for at in group if at < width] for group in groups]
-            loaded = part.load(own[0] or ([] if own[1] else [0]), own[1])
-            some = next(iter(loaded.values()))
-            check_limits(label, rows=(rows := rows + len(some.values)))
-
-            def column(
-                at: int,
-                part: Table = part,
-                file: File = file,
-                loaded: dict = loaded,
-                some: Column = some,
-            ) -> Column:
-                if at < width:
-                    return loaded[place(part, at)]
-                codes = np.zeros(len(some.values), np.int32)
-                key = pa.DictionaryArray.from_arrays(codes, [file.keys.get(names[at], "")])
-                return Column(pa.chunked_array([key]), some.where)
-
-            pieces.append({at: column(at) for group in groups for at in group})
-        return {at: concatenated([piece[at] for piece in pieces]) for at in pieces[0]}
-
-    sample = [
-        [cell for part in parts[:20] for cell in cells(*part, at)][:SAMPLE_ROWS]
-        for at in range(len(names))
-    ]
-    return Table(label, names if first.names or keys else None, sample, load)

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from movielens_fractal.config.columns import LISTS
+from movielens_fractal.config.columns import LISTS, ROLES
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.formats.csv_dialect import COMMENT_MARKS
@@ -24,6 +24,11 @@ def _words(line: str) -> list[str]:
     return [word for word in re.split(_GAP, line + " ") if word]
 
 
+def _is_header(words: list[str]) -> bool:
+    named = by_name.roles_named(words, None)
+    return named == 2 or (named == 1 and not re.search(r"\d", "".join(words)))
+
+
 def is_wanted(options: ReadOptions) -> bool:
     return options.columns == LISTS
 
@@ -37,7 +42,7 @@ def fits(head: str, options: ReadOptions) -> bool:
     ]
     if options.columns or not rows:
         return is_wanted(options)
-    if by_name.roles_named(rows[0], None) == 2 and len(rows[0]) == 2:
+    if _is_header(rows[0]) and len(rows[0]) == 2:
         rows = rows[1:]
     widths = collections.Counter(map(len, rows))
     items = [word for row in rows for word in row[1:]]
@@ -59,14 +64,25 @@ def _starts_with_counts(rows: list[list[str]]) -> bool:
 
 
 def table(text: Text, options: ReadOptions, notes: list[str]) -> Table:
-    counted = _starts_with_counts([x for x in map(_words, text.head().split("\n")) if x])
+    rows = [_words(x) for x in text.head().split("\n") if not x.startswith(COMMENT_MARKS)]
+    counted, header = (
+        _starts_with_counts([*filter(None, rows)]),
+        next(filter(None, rows), list[str]()),
+    )
+    if by_name.roles_named(header, None) == 2 and any(
+        by_name.candidates(x, header, None) for x in ROLES[2:]
+    ):
+        raise Error(
+            f"{text.label} has more than users and items, by its header. Lists in its cells are "
+            "read with no option, so pass columns=None."
+        )
     first = "how many items its user has" if counted else "a user"
-    notes.append(f"each line is read as {first}, and then the items, with no times")
+    notes.append(f"each line is read as {first}, and then the items")
     count = 0
     for chunk in text.chunks():
         count += len(_split(chunk)[0].values)
         check_limits(text.label, rows=count - chunk.line_at(len(chunk.content)))
-    pieces = [_pairs(text.label, chunk, counted) for chunk in text.chunks()]
+    pieces = [_pairs(text.label, chunk, header, counted) for chunk in text.chunks()]
     *columns, lines = zip(*pieces, strict=True)
     found = dict(enumerate(map(concatenated, columns)))
     if not is_wanted(options):
@@ -76,21 +92,25 @@ def table(text: Text, options: ReadOptions, notes: list[str]) -> Table:
                 f"{text.label} has lines of many lengths, and some start alike. If a line is a "
                 "user and their items, pass columns='user,items'."
             )
-    return Table(text.label, NAMES, ([""], [""]), lambda *_: found)
+    return Table(text.label, NAMES, ([""], [""]), lambda *_: found, lambda: [[""], [""]])
 
 
 def _split(chunk: Chunk) -> tuple[pa.ListArray, np.ndarray]:
     """Returns the words of each line that has data, and its number."""
     lines = pc.split_pattern(pa.array([chunk.content[1:]], pa.string()), "\n").values
     spaced = pc.utf8_trim(pc.replace_substring_regex(lines, f"{_GAP}|:$", " "), " ")
-    wanted = np.asarray(pc.match_substring_regex(spaced, r"^[^#%/]"))
+    # A user such as #jazz or /m/0cwx has ids after it, where a comment has a space or words.
+    wanted = np.asarray(pc.match_substring_regex(spaced, r"^[^#%/]|^[#%/]+[^ #%/]\S*( \S*\d\S*)+$"))
     return pc.split_pattern(spaced.filter(wanted), " "), chunk.line + np.flatnonzero(wanted)
 
 
-def _pairs(label: str, chunk: Chunk, counted: bool) -> tuple[Column, Column, int]:
+def _pairs(
+    label: str, chunk: Chunk, header: list[str], counted: bool
+) -> tuple[Column, Column, int]:
     words, lines = _split(chunk)
-    if chunk.line == 1 and len(words) and by_name.roles_named(words[0].as_py(), None) == 2:
-        words, lines = words[1:], lines[1:]
+    if _is_header(header):  # it comes again where files were joined
+        kept = np.asarray(pc.not_equal(pc.binary_join(words, " "), " ".join(header)))
+        words, lines = words.filter(kept), lines[kept]
     users = (
         pa.array(lines).cast(pa.string()) if counted else pc.list_element(words, 0)
     ).dictionary_encode()

@@ -32,8 +32,7 @@ def table(text: Text) -> Table:
         pieces = list(parallel.ordered_map(parse, text.chunks()))
         return {at: concatenated([piece[k] for piece in pieces]) for k, at in enumerate(wanted)}
 
-    sample = [arrow.spelt(_array(x)) for x in cells]
-    return Table(text.label, [".".join(path) for path in paths], sample, load)
+    return arrow.table(text.label, [".".join(path) for path in paths], map(_array, cells), load)
 
 
 def _rows(label: str, chunk: Chunk) -> Iterator[dict[Path, Any]]:

@@ -5,9 +5,12 @@ import re
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from movielens_fractal.errors import Error
 from movielens_fractal.reading import archives
 from movielens_fractal.reading.limits import check_limits
+from movielens_fractal.reading.table import FIRST_ROWS, SAMPLE_ROWS, spread
 
 CHUNK_BYTES = 1 << 22
 _MAX_LINE_BYTES = 1 << 24
@@ -41,6 +44,7 @@ class Text:
         self._encoding = marked or encoding or _unmarked_utf16(start)
         self._mend: Callable[[bytes], bytes] | None = None
         self.ends_line = True  # whether the last line has its end, once the chunks have been read
+        self._lines = 0
         self._survey(notes)
 
     def _raw(self) -> Iterator[bytes]:
@@ -57,7 +61,8 @@ class Text:
                 feeds += raw.count(b"\n")
             else:
                 returns += raw.count(b"\r")
-            check_limits(self.label, rows=feeds + returns - 1)
+            self._lines = feeds + returns
+            check_limits(self.label, rows=self._lines - 1)
             if not self._encoding and not (raw.isascii() and not decoder.getstate()[0]):
                 letters = decoder.decode(raw)
                 valid = len(letters.encode(errors="ignore"))
@@ -112,6 +117,17 @@ class Text:
 
     def refuse_length(self, line: int, limit: int) -> None:
         raise Error(f"{self.label}, line {line}: longer than the limit of {limit:,} bytes")
+
+    def excerpts(self) -> str:
+        """Returns the lines of a sample that come after the first ones, if the file is long."""
+        wanted = 1 + np.array(spread(self._lines)[FIRST_ROWS:] if self._lines > SAMPLE_ROWS else [])
+        found = []
+        for chunk in self.chunks():
+            own = wanted[(wanted >= chunk.line) & (wanted < chunk.line_at(len(chunk.content)))]
+            if len(own):
+                lines = chunk.content.split(b"\n")
+                found += [lines[1 + number - chunk.line] + b"\n" for number in own]
+        return b"".join(found).decode()
 
     def head(self, size: int = 1 << 20) -> str:
         """Returns the first lines, or nothing if the file is blank."""

@@ -4,8 +4,18 @@ import re
 import shlex
 from collections.abc import Sequence
 
+import numpy as np
+
 from movielens_fractal.errors import Error
-from movielens_fractal.reading.roles import by_name, cell_kinds
+from movielens_fractal.reading.roles import by_name
+from movielens_fractal.reading.roles.cell_kinds import (
+    has_fractions,
+    is_small,
+    mostly,
+    number,
+    present,
+)
+from movielens_fractal.reading.table import Sample
 
 _SAVE = "load it with the program that wrote it, and save it as CSV or Parquet"
 _BINARY = {
@@ -54,27 +64,30 @@ def check_text(head: str, label: str) -> None:
         )
 
 
-def check_wide(
-    label: str, header: Sequence[str] | None, sample: Sequence[Sequence[str]], read: str
-) -> None:
+def check_wide(label: str, header: Sequence[str] | None, sample: Sample, read: str) -> None:
     """Refuses a row for each user and a column for each item. `read` is pandas' call for it."""
     if len(sample) < 6 or (header and by_name.candidates("item", header[1:], None)):
         return
-    rated = [
-        x
-        for x in sample[1:]
-        if not cell_kinds.present(x) or cell_kinds.mostly(cell_kinds.is_small, x)
-    ]
-    cells = [cell for column in rated for cell in column]
-    if (
-        len(rated) == len(sample) - 1
-        and len(set(cell_kinds.present(cells))) <= 0.2 * len(cells) + 10
-    ):
-        named = len(set(sample[0])) == len(sample[0]) > 1
-        wide = f"{read}, header={0 if header else None}, index_col={0 if named else None})"
-        ratings = f"{wide}.stack().dropna().loc[lambda x: x != 0].rename_axis(['user', 'item'])"
-        raise _python(
-            label,
-            "a wide table, with a column for each item",
-            f"{ratings}.rename('rating').reset_index()",
-        )
+    if not all(not present(x) or mostly(is_small, x) for x in sample[1:]):
+        return
+    cells, rows = (
+        [cell for column in sample[1:] for cell in column],
+        list(zip(*sample, strict=True)),
+    )
+    fractions = has_fractions(sample[1])  # so these are no ids
+    if not fractions and len(set(present(cells))) > 0.2 * len(cells) + 10:
+        return
+    if not fractions and all(len(set(row[1:])) == len(row[1:]) for row in rows):
+        raise Error(f"{label} has a user and their items on each line; pass columns='user,items'")
+    numbers = np.array([[number(cell) for cell in row] for row in rows])
+    none = 99 if np.mean(numbers == 99) > 0.02 > np.mean((numbers > 50) & (numbers < 99)) else 0
+    counts = np.count_nonzero(np.nan_to_num(numbers[:, 1:], nan=none) != none, axis=1)
+    counted = (numbers[:, 0] == counts).all()  # Jester's rows start so, and have 99 for no rating
+    named = not counted and not has_fractions(sample[0]) and len(set(sample[0])) == len(rows) > 1
+    wide = f"{read}, header={0 if header else None}, index_col={0 if named else None})"
+    ratings = f"{wide}{'.iloc[:, 1:]' * bool(counted)}.stack().dropna().loc[lambda x: x != {none}]"
+    raise _python(
+        label,
+        "a wide table, with a column for each item",
+        f"{ratings}.rename_axis(['user', 'item']).rename('rating').reset_index()",
+    )

@@ -12,7 +12,7 @@ import scipy.sparse
 
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.archives import File
-from movielens_fractal.reading.events import Reading
+from movielens_fractal.reading.events import Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow
 from movielens_fractal.reading.limits import check_limits
 from movielens_fractal.reading.table import Table
@@ -27,6 +27,11 @@ _DAMAGE = (
     zipfile.BadZipFile,
     zlib.error,
 )
+
+
+def check_not_ordered(options: ReadOptions, label: str) -> None:
+    if options.ordered:
+        raise Error(f"{label} is a matrix, whose entries have no order; pass ordered=False")
 
 
 def table(matrix: Any, label: str, reading: Reading) -> Table:

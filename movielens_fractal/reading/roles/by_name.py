@@ -22,16 +22,24 @@ _TIERS = {
         "item items movie film product book song track artist article",
         "parentasin itemids gmapid recipeid venueid locationid poiid newsid workid appid beerid "
         "jokeid contentid stockcode",
+        "sequenceitemids aid products productids movies tracks trackids basket",
     ),
-    "rating": ("rating", "ratings userrating bookrating movierating", "score stars overall"),
+    "rating": (
+        "rating",
+        "ratings userrating bookrating movierating",
+        "score stars overall",
+        "sequenceratings",
+    ),
     "timestamp": (
         "timestamp",
         "timestamps timestampms unixtimestamp unixtime unixreviewtime ts tstamp datetime eventtime",
-        "time date createdat ratedat ratingdate ratingtime reviewdate eventdate",
+        "time date createdat ratedat ratingdate ratingtime reviewdate eventdate sequencetimestamps",
     ),
 }
 SURE_TIME, KNOWN_TIME, TIME_WORD, NO_HINT = 1, 2, 3, 4  # the last tier of each degree of trust
 
+CALENDAR = ("year", "month", "day", "hour", "minute", "second")
+_CALENDAR_WORDS = {"yr": "year", "mon": "month", "hr": "hour", "min": "minute", "sec": "second"}
 _UNNAMED = re.compile(r"(|v|x|c|f|col|column|var|field|unnamed)\d+")
 _INDEX = re.compile(r"|index|indexlevel\d|level\d|rowid|unnamed")
 _TIME_WORDS = {
@@ -72,6 +80,26 @@ def tier(role: str, name: str) -> int | None:
 def time_tier(name: str) -> int:
     known = tier("timestamp", name)
     return (TIME_WORD if _TIME_WORDS & set(_words(name)) else NO_HINT) if known is None else known
+
+
+def calendar_part(name: str) -> tuple[str, str] | None:
+    """Returns "date" and "month" for date_month, or for MonthOfDate."""
+    words = [_CALENDAR_WORDS.get(word, word) for word in _words(name) if word != "of"]
+    if len(parts := [word for word in words if word in CALENDAR]) != 1:
+        return None
+    return " ".join(word for word in words if word != parts[0]), parts[0]
+
+
+def mentions_time(name: str) -> bool:
+    return bool(re.search("time|order$|seq|step|position", plain(name))) and not denies_time(name)
+
+
+def suggests_response(name: str) -> bool:
+    return bool(re.search("click|clk|label|like|target|purchas|conver|watch|respon", plain(name)))
+
+
+def suggests_several(name: str) -> bool:
+    return bool(re.search("(items|ids|products|movies|tracks|basket|list|sequence)$", plain(name)))
 
 
 def denies_time(name: str) -> bool:

@@ -7,7 +7,7 @@ from movielens_fractal.errors import Error
 from movielens_fractal.reading.roles import by_name, cell_kinds
 from movielens_fractal.reading.roles.cell_kinds import Cells, is_moment, is_small, mostly
 from movielens_fractal.reading.roles.remedies import SAY_WHICH, Positions, option, refuse
-from movielens_fractal.reading.table import Table
+from movielens_fractal.reading.table import FIRST_ROWS, Table
 
 _LISTS = "If a line is a user and their items, use columns='user,items'"
 
@@ -17,10 +17,7 @@ def positions_of(table: Table, taken: Positions, given: dict, notes: list[str]) 
     free = [
         at for at, own in enumerate(cells) if cell_kinds.present(own) and at not in taken.values()
     ]
-    if len(free) > 2 and (
-        cell_kinds.counts_rows(cells[free[0]])
-        or (table.names and by_name.is_index(table.names[free[0]]))
-    ):
+    if len(free) > 2 and _is_index(table, free):
         free = free[1:]
     plain = [at for at in free if not _is_words(cells[at])]
     if sum(not _is_stars(cells[at]) and not mostly(is_moment, cells[at]) for at in plain) > 1:
@@ -50,6 +47,19 @@ def positions_of(table: Table, taken: Positions, given: dict, notes: list[str]) 
         f"if users and items are the other way round, pass {option(table, swapped)}"
     )
     return positions
+
+
+def _is_index(table: Table, free: list[int]) -> bool:
+    """Tells the numbers of the rows from users who have one row each, and then need that column."""
+    if table.names and by_name.is_index(table.names[free[0]]):
+        return True
+    rest = [table.sample[at] for at in free[1:] if not mostly(is_moment, table.sample[at])]
+    rated = (
+        len(rest) == 2
+        and len(rest[1]) > 20
+        and mostly(lambda x: cell_kinds.number(x) <= 5, rest[1])
+    )
+    return cell_kinds.counts_rows(table.sample[free[0]][:FIRST_ROWS]) and not rated
 
 
 def _first(times: list[int]) -> Positions:
@@ -120,6 +130,15 @@ def _ids(table: Table, others: list[int], count: int, times: list[int]) -> list[
                 refuse(table, f"column {at + 1} or {rival + 1} may be the rating", readings)
             ids, rest = [other, rival], [x for x in rest if x != rival]
             break
+    if fractions := [
+        at for at in ids if cell_kinds.has_fractions(cells[at]) and mostly(is_small, cells[at])
+    ]:
+        doubt = f"column {fractions[0] + 1} has fractions, which ids seldom have"
+        refuse(
+            table,
+            f"{doubt}. Is this a file of ratings? If so, they may be ids after all",
+            [dict(zip(ROLES, ids, strict=False)) | _first(times)],
+        )
     for at in rest:
         odd_time = not times and at == rest[-1] and mostly(cell_kinds.is_large, cells[at])
         if not odd_time and not _describes(cells[at], [cells[x] for x in ids]):
@@ -138,13 +157,21 @@ def _is_misplaced_rating(cells: Cells, partner: Cells, rival: Cells) -> bool:
 
 
 def _describes(cells: Cells, ids: list[Cells]) -> bool:
-    """Tells a rating, a measure, a kind of event, prose, or a fact about the user or the item."""
+    """Tells a rating, a measure, a count, a kind of event, prose, or a fact about an id."""
     return (
         mostly(lambda cell: is_small(cell) or " " in cell, cells)
         or cell_kinds.has_fractions(cells)
+        or _is_count(cells, ids)
         or len(set(cells)) <= 10 < len(cells) / 3
         or any(_repeats(own, cells) == _repeats(own) > 0 for own in ids)
     )
+
+
+def _is_count(cells: Cells, ids: list[Cells]) -> bool:
+    """Tells numbers that are far shorter than the ids, of which each pair comes once."""
+    shortest = min(len(cell) for own in ids for cell in cell_kinds.present(own))
+    short = mostly(lambda cell: cell.isdigit() and len(cell) <= min(shortest - 3, 5), cells)
+    return short and not _repeats(*ids)
 
 
 def _rating(table: Table, rest: list[int], positions: Positions, times: list[int]) -> int | None:

@@ -100,6 +100,11 @@ def has_fractions(cells: Cells) -> bool:
     return mostly(is_number, cells) and any(number(cell) % 1 > 0 for cell in cells)
 
 
+def is_flag(cells: Cells) -> bool:
+    values = {cell.lower().removesuffix(".0") for cell in present(cells)}
+    return values in ({"0", "1"}, {"false", "true"})
+
+
 def counts_rows(cells: Cells) -> bool:
     return len(cells) > 2 and any(
         list(cells) == [str(first + k) for k in range(len(cells))] for first in (0, 1)

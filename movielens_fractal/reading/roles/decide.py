@@ -10,6 +10,8 @@
 Whatever was guessed becomes a note, and a refusal gives the option that reads each way.
 """
 
+import collections
+import itertools
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -39,7 +41,29 @@ def decide(table: Table, options: ReadOptions, notes: list[str]) -> Decision:
         raise Error(f"{table.label}: one column has two roles. {SAY_WHICH}.")
     free = [at for at in range(len(table.sample)) if at not in positions.values()]
     times = [at for at in free if _may_be_time(table, at, named, options.date_format)]
-    return Decision(positions, [] if "timestamp" in given else times)
+    if options.ordered and "timestamp" in positions:
+        raise Error(f"{table.label}: columns= names a time, and ordered=True is another; drop one")
+    return Decision(positions, [] if "timestamp" in given or options.ordered else times)
+
+
+def goes_by_values(table: Table, options: ReadOptions) -> bool:
+    unnamed = table.names is None or by_name.say_nothing(table.names)
+    return unnamed and not {"user", "item", "timestamp"} <= dict(options.columns or ()).keys()
+
+
+def calendars(table: Table) -> list[tuple[int, ...]]:
+    """Returns each set of columns that holds a year, a month and a day, and perhaps more."""
+    found: dict[str, dict[str, int]] = collections.defaultdict(dict)
+    for at, name in enumerate(table.names or ()):
+        if (part := by_name.calendar_part(name)) and mostly(_is_count, table.sample[at]):
+            found[part[0]][part[1]] = at
+    leading = ([*itertools.takewhile(x.__contains__, by_name.CALENDAR)] for x in found.values())
+    own = zip(found.values(), leading, strict=True)
+    return [tuple(x[part] for part in parts) for x, parts in own if len(parts) >= 3]
+
+
+def _is_count(cell: str) -> bool:
+    return cell.isdigit() and len(cell) <= 4
 
 
 def name_of(table: Table, at: int) -> str:
@@ -90,7 +114,7 @@ def _may_be_time(table: Table, at: int, named: bool, date_format: str | None) ->
     tier = by_name.time_tier(name)
     if tier <= by_name.KNOWN_TIME or "timestamp" in by_name.plain(name):
         return not cell_kinds.present(cells) or mostly(lambda x: any(map(str.isdigit, x)), cells)
-    if by_name.plain(name) in ("year", "month", "day", "hour", "minute", "second"):
+    if by_name.plain(name) in by_name.CALENDAR or any(at in group for group in calendars(table)):
         return True
     if mostly(cell_kinds.is_date, cells) or mostly(cell_kinds.fits(date_format), cells):
         return True

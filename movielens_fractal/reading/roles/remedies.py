@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NoReturn
 
+from movielens_fractal.config.columns import in_order
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.table import Table
 
@@ -13,6 +14,14 @@ SAY_WHICH = (
 )
 
 
+class Doubt(Error):
+    """A refusal that knows the options which settle it, the likeliest first."""
+
+    def __init__(self, message: str, options: Sequence[str] = ()) -> None:
+        super().__init__(message)
+        self.options = options
+
+
 def option(table: Table, positions: Positions) -> str:
     """Returns the `columns=` that gives these roles."""
     header = table.names
@@ -20,10 +29,14 @@ def option(table: Table, positions: Positions) -> str:
         header.count(header[at]) == 1 and header[at].isidentifier() for at in positions.values()
     ):
         return "columns='{}'".format(",".join(f"{x}={header[at]}" for x, at in positions.items()))
-    roles = {at: role for role, at in positions.items()}
-    return "columns='{}'".format(",".join(roles.get(at, "-") for at in range(max(roles) + 1)))
+    return by_position(positions)
+
+
+def by_position(positions: Positions) -> str:
+    return f"columns={in_order(positions)!r}"
 
 
 def refuse(table: Table, doubt: str, readings: Sequence[Positions]) -> NoReturn:
-    options = " or ".join(option(table, positions) for positions in readings)
-    raise Error(f"{table.label}: {doubt}. Pass {options}.")
+    options = [option(table, positions) for positions in readings]
+    other = "" if table.names else " For any other reading, give columns= the roles in their order."
+    raise Doubt(f"{table.label}: {doubt}. Pass {' or '.join(options)}.{other}", options)

@@ -18,7 +18,6 @@ from movielens_fractal.reading.values.cells import (
 )
 
 _COMPARED = 100_000  # rows
-_CALENDAR = ("year", "month", "day", "hour", "minute", "second")
 _RESOLUTIONS = (86_400, 3600, 60, 1, 1e-3, 1e-6)  # in seconds
 
 
@@ -69,6 +68,30 @@ def choose(
     return best
 
 
+def check_tells_order(
+    table: Table, positions: remedies.Positions, time: Candidate, users: np.ndarray
+) -> None:
+    """Refuses a time that is one for all of most users' rows, where another column may be finer."""
+    others = [
+        at
+        for at, name in enumerate(table.names or ())
+        if at not in (*positions.values(), *time.positions)
+        and by_name.mentions_time(name)
+        and cell_kinds.mostly(cell_kinds.is_number, table.sample[at])
+        and len(set(table.sample[at])) > len(set(table.sample[time.positions[0]]))
+    ]
+    if not others:
+        return
+    codes, last = dictionary_encoded(time.column, "timestamp").codes, np.zeros(users.max() + 1)
+    last[users] = codes
+    several = np.bincount(users) > 1
+    varies = np.bincount(users, last[users] != codes) > 0
+    if np.count_nonzero(varies) < np.count_nonzero(several) / 2:
+        doubt = f"most users have one {time.name} for all their rows, and would be dropped"
+        times = [*others, *time.positions[:1]]
+        remedies.refuse(table, doubt, [positions | {"timestamp": at} for at in times])
+
+
 def _candidates(
     table: Table, found: Sequence[int], loaded: dict[int, Column]
 ) -> Iterator[Candidate]:
@@ -78,25 +101,26 @@ def _candidates(
         return [at for at in found if cell_kinds.mostly(kind, table.sample[at])]
 
     spelt = {at: decide.name_of(table, at) for at in found}
-    clocks, days, moments, digits = map(
-        holding, (cell_kinds.is_clock, _is_day, cell_kinds.is_moment, str.isdigit)
-    )
-    plain = {by_name.plain(spelt[at]): at for at in found}
-    calendar = [plain[x] for x in _CALENDAR if plain.get(x) in digits]
+    clocks, days, moments = map(holding, (cell_kinds.is_clock, _is_day, cell_kinds.is_moment))
+    calendars = [group for group in decide.calendars(table) if set(group) <= set(found)]
     groups: list[tuple[int, ...]] = [
-        (at,) for at in found if at not in clocks and (at not in calendar or at in days)
+        (at,) for at in found if at not in clocks and not any(at in x for x in calendars)
     ]
     if len(clocks) == 1 and days:
         day = min(days, key=lambda at: abs(at - clocks[0]))
         groups = [(day, *clocks) if group == (day,) else group for group in groups]
-    elif clocks and not groups and by_name.time_tier(spelt[clocks[0]]) <= by_name.KNOWN_TIME:
+    elif (
+        clocks
+        and not groups
+        and not calendars
+        and by_name.time_tier(spelt[clocks[0]]) <= by_name.KNOWN_TIME
+    ):
         where = loaded[clocks[0]].where(0)
         raise Error(f"{where}: a time of day is not a timestamp. {timestamps.WITHOUT}")
-    if calendar[:3] == [plain.get(x) for x in _CALENDAR[:3]]:
-        groups.append(tuple(calendar))
+    groups += calendars
     for group in groups:
         own = [spelt[at] for at in group]
-        if len(group) > 1 or by_name.plain(own[0]) not in _CALENDAR or group[0] in moments:
+        if len(group) > 1 or by_name.plain(own[0]) not in by_name.CALENDAR or group[0] in moments:
             parts = [loaded[at] for at in group]
             column = _combined(parts) if len(parts) > 1 else parts[0]
             yield Candidate(group, " + ".join(own), min(map(by_name.time_tier, own)), column)

@@ -46,7 +46,7 @@ def ids(cells: DictionaryEncoded, column: Column, role: str, notes: list[str]) -
         )
     if 0 < (words := ~matches(texts, DECIMAL)).sum() <= len(words) / 10:
         notes.append(
-            f"{texts[int(words.argmax())].as_py()[:40]!r} is read as a {role} id, among numbers"
+            f"{texts[int(words.argmax())].as_py()[:40]!r} is read as one {role}, among numbers"
         )
     check(matches(texts, r"^\d([.,]\d+)?[eE]\+\d\d$"), lost)
     if matches(texts, r"^-?\d+[.,]0$").all():  # whole numbers that pandas held as floats
@@ -86,6 +86,8 @@ def ratings(column: Column) -> Float32s:
             "Save ratings with a decimal point, or leave them out with columns='rating='.",
         )
     texts = pc.replace_substring(texts, ",", ".")
+    for number, word in enumerate(("false", "true")):
+        texts = pc.replace_substring_regex(texts, f"(?i)^{word}$", str(number))
     is_number = matches(texts, DECIMAL)
     with np.errstate(over="ignore"):
         numbers = pc.if_else(is_number, texts, "nan").cast(pa.float64()).to_numpy().astype("f4")

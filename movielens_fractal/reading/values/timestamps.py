@@ -2,6 +2,7 @@
 
 import contextlib
 import datetime
+import decimal
 import re
 from typing import Any
 
@@ -12,15 +13,16 @@ import pyarrow.compute as pc
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import DECIMAL
 from movielens_fractal.reading.table import Column
+from movielens_fractal.reading.values import zones
 from movielens_fractal.reading.values.cells import as_text, matches
 
 # Formats for dates whose separators have been made spaces. Only the last two can be confused.
 _NAMED_MONTHS = ("%d %b {year}", "%b %d {year}")
 _DAY_FIRST, _MONTH_FIRST = "%d %m {year}", "%m %d {year}"
 _CLOCKS = (" %H:%M:%S", " %H:%M", "", " %I:%M:%S %p", " %I:%M %p")
+_DAY_AS_SECOND = {"%d": "%S", "%e": "%S", "%F": "%Y-%m-%S", "%D": "%m/%S/%y"}
+_DAY_AS_SECOND |= {"%S": "%M", "%T": "%H:%M:%M"}
 WITHOUT = "To hold out by seed instead, pass columns='timestamp='."
-_OFFSET = r"(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?"
-_ZONE = rf"(?i)(?P<clock>:\d\d(?: ?[AP]M)?) ?(?:(?:UTC|GMT)?{_OFFSET}|Z|UTC|GMT)(?: UTC)?"
 _SPELLINGS = (  # each brings a way to write dates nearer to "day month year clock"
     (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", ""),
     (r"^([A-Za-z]+) +(\d+) (\d+:\d\d:\d\d) (\d{4})$", r"\1 \2 \4 \3"),  # as C and Twitter do
@@ -75,7 +77,9 @@ def _formatted(column: Column, texts: pa.ChunkedArray, date_format: str) -> np.n
         texts = pc.utf8_lpad(texts, len(sample), "0")  # a number has lost its leading zero
     parsed = pc.strptime(texts, layout, "s", error_is_null=True)
     problem = f"the date {{}} does not fit date_format={date_format!r}"
-    return _microseconds(column, parsed, problem) + fractions
+    numbers = _microseconds(column, parsed, problem)
+    _check_days_exist(column, texts, numbers, [layout])
+    return numbers + fractions - zones.in_format(column, texts, layout)
 
 
 def _without_fractions(texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Any]:
@@ -100,10 +104,33 @@ def _numbers(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
         texts = pc.if_else(grouped, pc.replace_substring_regex(texts, r"\D", ""), texts)
     texts = pc.replace_substring(texts, ",", ".")
     column.check(~matches(texts, DECIMAL), f"the timestamp {{}} is not a number. {WITHOUT}")
-    try:
+    with contextlib.suppress(pa.ArrowInvalid):
         return texts.cast(pa.int64()).to_numpy()
+    floats = texts.cast(pa.float64()).to_numpy()
+    if not matches(texts, r"^[-+]?(\d\.?){16}").any() or not matches(texts, r"^[^eE]*$").any():
+        return floats
+    return _exact(column, texts, floats)
+
+
+def _exact(column: Column, texts: pa.ChunkedArray, floats: np.ndarray) -> np.ndarray:
+    """Returns numbers with more digits than a float has as integers, if floats would tie some."""
+    try:
+        decimals = texts.cast(pa.decimal256(60, 30))
     except pa.ArrowInvalid:
-        return texts.cast(pa.float64()).to_numpy()
+        return floats
+    if np.abs(floats).max() < 2**53 and pc.count_distinct(decimals).as_py() == len(
+        np.unique(floats)
+    ):
+        return floats
+    for scale in (1, 10**3, 10**6, 10**9):
+        with contextlib.suppress(pa.ArrowInvalid):
+            scaled = pc.multiply(decimals, pa.scalar(decimal.Decimal(scale)))
+            return scaled.cast(pa.int64()).to_numpy()
+    if pc.count_distinct(decimals).as_py() > len(np.unique(floats)):
+        column.refuse(
+            floats == floats.max(), "timestamps such as {} have too many digits; round them"
+        )
+    return floats
 
 
 def _ordered(column: Column, numbers: np.ndarray) -> np.ndarray:
@@ -122,21 +149,10 @@ def _ordered(column: Column, numbers: np.ndarray) -> np.ndarray:
     return numbers
 
 
-def _without_zones(texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Any]:
-    """Takes the time zones out of dates, and returns how far ahead they are, in microseconds."""
-    found = pc.extract_regex(texts, _ZONE)
-    if found.null_count == len(found):
-        return texts, 0
-    sign, *parts = (pc.struct_field(found, x).fill_null("") for x in ("sign", "hours", "minutes"))
-    hours, minutes = (pc.utf8_lpad(x, 1, "0").cast(pa.int64()).to_numpy() for x in parts)
-    ahead = np.where(matches(sign, "-"), -1, 1) * (60 * hours + minutes) * 60 * 10**6
-    return pc.replace_substring_regex(texts, _ZONE, r"\1"), ahead
-
-
 def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
     may_start_with_year = matches(texts[:1], r"^\d\d[-/]\d\d?[-/]\d\d?\b")[0]
     texts, fractions = _without_fractions(texts)
-    texts, ahead = _without_zones(texts)
+    texts, ahead = zones.taken_out(column, texts)
     for pattern, replacement in _SPELLINGS:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     texts = pc.utf8_trim_whitespace(texts)
@@ -147,28 +163,45 @@ def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
         layouts = (_DAY_FIRST, _MONTH_FIRST) if matches(first, r"^\d+ \d+ ")[0] else _NAMED_MONTHS
         layouts += ("%y %m %d",) if may_start_with_year else ()
     year = "%Y" if matches(first, r"^\w+ \w+ \d{4}")[0] else "%y"
-    readings = [_parse(texts, layout.format(year=year)) for layout in layouts]
-    best, *others = sorted(readings, key=lambda parsed: parsed.null_count)
+    clocked = ([layout.format(year=year) + clock for clock in _CLOCKS] for layout in layouts)
+    readings = [(_parse(texts, formats), formats) for formats in clocked]
+    (best, formats), *others = sorted(readings, key=lambda reading: reading[0].null_count)
     problem = "the timestamp {} is not a number or a known kind of date; pass date_format="
-    numbers = _microseconds(column, best, problem) + fractions - ahead
-    for other in others:
+    numbers = _microseconds(column, best, problem)
+    _check_days_exist(column, texts, numbers, formats)
+    for other, _ in others:
         if not other.null_count:
             column.check(
                 np.asarray(pc.not_equal(best, other)),
                 "day, month and year cannot be told apart in {} or any other date. "
                 "Pass date_format=, as in '%d/%m/%Y %H:%M' or '%m/%d/%y'.",
             )
-    return numbers
+    return numbers + fractions - ahead
 
 
-def _parse(texts: pa.ChunkedArray, day: str) -> pa.ChunkedArray:
-    """Parses dates with any clock: a spreadsheet leaves out the time at midnight."""
+def _parse(texts: pa.ChunkedArray, formats: list[str]) -> pa.ChunkedArray:
+    """Parses dates in any of some formats: a spreadsheet leaves out the time at midnight."""
     parsed = pa.nulls(len(texts), pa.timestamp("s"))
-    for clock in _CLOCKS:
-        parsed = pc.coalesce(parsed, pc.strptime(texts, day + clock, "s", error_is_null=True))
+    for layout in formats:
+        parsed = pc.coalesce(parsed, pc.strptime(texts, layout, "s", error_is_null=True))
         if not parsed.null_count:
             break
     return parsed
+
+
+def _check_days_exist(
+    column: Column, texts: pa.ChunkedArray, microseconds: np.ndarray, formats: list[str]
+) -> None:
+    """Arrow makes 3 March of 31 February. Parsed as a second, the day stays as it was written."""
+    days = microseconds.astype("M8[us]").astype("M8[D]")
+    early = (days + 1) - (days + 1).astype("M8[M]") < np.timedelta64(5, "D")  # in any zone
+    swapped = [re.sub("%.", lambda x: _DAY_AS_SECOND.get(x[0], x[0]), layout) for layout in formats]
+    if swapped != formats and early.any():
+        written = pc.second(_parse(texts.filter(early), swapped)).fill_null(1).to_numpy()
+        months = (days[early] - (written - 15)).astype("M8[M]")
+        rolled = (months.astype("M8[D]") + written - 1).astype("M8[M]") != months
+        early[early.copy()] = rolled & (written > 28)
+        column.check(early, "the date {} does not exist")
 
 
 def _microseconds(column: Column, parsed: pa.ChunkedArray, problem: str) -> np.ndarray:
