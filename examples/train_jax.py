@@ -42,9 +42,10 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument("--table-rate", type=float, default=0.1)
     parser.add_argument("--head-rate", type=float, default=0.001)
     parser.add_argument("--eval-users", type=int, default=20_000, help="at most about this many")
+    parser.add_argument("--eval-negatives", type=int, default=999)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--checkpoints", metavar="DIR", help="save here, and resume from here")
-    parser.add_argument("--save-every", type=int, default=10_000, metavar="DENOMINATOR")
+    parser.add_argument("--save-every", type=int, default=10_000, metavar="STEPS")
     parser.add_argument("--pod", action="store_true", help="find the other hosts of a TPU slice")
     parser.add_argument("--cluster", nargs=3, metavar=("ADDRESS", "HOSTS", "HOST"), help="or say")
     if parser.parse_args().mlperf:
@@ -120,7 +121,7 @@ def main() -> None:
     training = mf.ncf.train_batches(data, flags.batch_size, 4, flags.seed, None, shard)
     users, held_out, counts = EVAL_USERS_PER_DEVICE * mesh.size, {}, data.item_counts()
     for split in ("validation", "test"):
-        batches = mf.ncf.eval_batches(data, users, shard=shard, split=split)
+        batches = mf.ncf.eval_batches(data, users, flags.eval_negatives, shard=shard, split=split)
         held_out[split] = batches[:: 1 + len(batches) * users // flags.eval_users]
 
     def popular(split: str) -> str:

@@ -38,7 +38,8 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument("--layers", type=int, nargs="+", default=[16, 16, 8])
     parser.add_argument("--batch-size", type=int, default=32768)
     parser.add_argument("--learning-rate", type=float, default=0.005)
-    parser.add_argument("--save-every", type=int, default=10_000, metavar="DENOMINATOR")
+    parser.add_argument("--save-every", type=int, default=10_000, metavar="STEPS")
+    parser.add_argument("--eval-negatives", type=int, default=999)
     parser.add_argument("--seed", type=int, default=0)
     if parser.parse_args().mlperf:
         parser.set_defaults(**MLPERF)
@@ -160,7 +161,12 @@ def main() -> None:
     held_out = {
         split: strategy.distribute_datasets_from_function(
             lambda context, split=split: mf.ncf.eval_dataset(
-                data, users_per_batch, input_context=context, split=split, local=local
+                data,
+                users_per_batch,
+                flags.eval_negatives,
+                input_context=context,
+                split=split,
+                local=local,
             )
         )
         for split in ("validation", "test")

@@ -1,5 +1,6 @@
 import os
 import pathlib
+import socket
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 
@@ -23,9 +24,10 @@ hypothesis.settings.load_profile("seeded")
 def shared_data_dir(tmp_path_factory):
     """Keeps the tests, and the processes that they start, out of the user's data directory."""
     folder = tmp_path_factory.mktemp("tensorflow_datasets")
-    with pytest.MonkeyPatch.context() as patch:
+    with pytest.MonkeyPatch.context() as patch, socket.socket() as deaf:
+        deaf.bind(("127.0.0.1", 0))  # it never listens, so no test can download
         support.use_data_dir(patch, folder)
-        patch.setenv("MOVIELENS_FRACTAL_MIRROR", "http://127.0.0.1:0")  # no test may download
+        patch.setenv("MOVIELENS_FRACTAL_MIRROR", f"http://127.0.0.1:{deaf.getsockname()[1]}")
         patch.setenv("NO_PROXY", "127.0.0.1,localhost")
         patch.setenv("no_proxy", "127.0.0.1,localhost")
         yield folder

@@ -175,6 +175,7 @@ def test_an_error_gives_the_rule(tiny, call, message):
         call(tiny)
 
 
+@pytest.mark.slow
 def test_grain(tiny_csv, tmp_path):
     support.needs("grain")
     assert "another seed is refused" in client(GRAIN, tiny_csv, tmp_path)

@@ -212,6 +212,7 @@ print(json.dumps([info.metadata["num_items"], [x["item_ids"].numpy().tolist() fo
     assert json.loads(printed) == [tiny.num_items, support.lists(tiny)]
 
 
+@pytest.mark.slow
 def test_tfds_build_by_name_and_by_folder(archive, tmp_path):
     common = ("--data_dir", tmp_path, "--manual_dir", archive.parent)
     folder = tmp_path / "movielens_fractal" / "4x16_small" / "1.0.0"
@@ -231,6 +232,7 @@ def test_tfds_build_by_name_and_by_folder(archive, tmp_path):
     assert records(train) == expected_records(mf.expand("4x16_small", data_dir=tmp_path))
 
 
+@pytest.mark.slow
 def test_tfds_build_on_beam_survives_a_dead_worker(tmp_path):
     """Each Python process loads the spy, which notes who writes, and kills one worker once."""
     (tmp_path / "sitecustomize.py").write_text("""

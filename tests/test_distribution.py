@@ -47,6 +47,7 @@ def services():
         yield process.stdout.readline().split()
 
 
+@pytest.mark.slow
 def test_a_data_service_that_does_not_have_the_package(tiny, services, monkeypatch):
     monkeypatch.setattr(CompileMode, "of", lambda _: CompileMode(True, 4 * 512))  # several calls
     datasets = [
@@ -74,6 +75,7 @@ def test_a_data_service_says_why_it_cannot_run_a_local_stream(tiny, services):
         next(iter(mf.ncf.train_dataset(tiny, 512, local=True).apply(remote)))
 
 
+@pytest.mark.slow
 def test_mirrored_replicas_get_the_global_batch():
     assert support.run("-c", MIRRORED).stdout.split() == ["4", "True"]
 

@@ -17,7 +17,9 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 def blocks(page, language):
     found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-    return re.sub(r"\b(16x32|4x16)(_synthetic|_small|(_sequences))?\b", r"demo\3", "\n".join(found))
+    return re.sub(
+        r"\b(16x32|4x16)(_synthetic|_small|(_sequences|_realistic))?\b", r"demo\3", "\n".join(found)
+    )
 
 
 def run(code, folder):

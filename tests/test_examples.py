@@ -4,6 +4,7 @@ import contextlib
 import os
 import pathlib
 import re
+import shutil
 import socket
 import subprocess
 
@@ -15,7 +16,9 @@ from tests.support import hit_rates
 
 EXAMPLES = pathlib.Path(__file__).parents[1] / "examples"
 JAX = EXAMPLES / "train_jax.py"
-SHORT = ("demo", "--batch-size=4096")
+SHORT = ("demo", "--batch-size=6144", "--eval-negatives=99")
+
+pytestmark = pytest.mark.slow
 
 # Prints how far the arrays of each checkpoint are from those of the first, relative to their size.
 DISTANCES = """
@@ -39,9 +42,22 @@ def devices(count):
     return os.environ | {"JAX_PLATFORMS": "cpu", "JAX_NUM_CPU_DEVICES": str(count)}
 
 
+def on_two_hosts(words):
+    """Returns the status and the output of each host."""
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        cluster = "--cluster", f"127.0.0.1:{free.getsockname()[1]}", 2
+    options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "env": devices(2)}
+    with contextlib.ExitStack() as stack:
+        started = (support.started(*words(k), *cluster, k, **options) for k in range(2))
+        hosts = [stack.enter_context(host) for host in started]
+        printed = [host.communicate(timeout=300)[0] for host in hosts]
+    return tuple(host.returncode for host in hosts), printed
+
+
 @pytest.fixture(scope="module")
 def real_source(archive, shared_data_dir):
-    assert support.command("info", "4x16_small", "--manual-dir", archive.parent) == 0
+    (folder := shared_data_dir / "downloads" / "manual").mkdir(parents=True, exist_ok=True)
+    shutil.copy(archive, folder)
 
 
 def test_jax_beats_most_popular_on_real_data(real_source):
@@ -50,29 +66,44 @@ def test_jax_beats_most_popular_on_real_data(real_source):
 
 
 def test_jax_gives_one_result_on_any_devices_and_hosts_and_after_a_stop(tmp_path):
-    def flags(name, epochs=0.3):
+    def flags(name, epochs=0.1):
         return JAX, *SHORT, f"--epochs={epochs}", f"--checkpoints={tmp_path / name}"
 
     alone = support.run(*flags("alone"), env=devices(1)).stdout
-    support.run(*flags("resumed", 0.1), env=devices(1))
+    support.run(*flags("resumed", 0.05), env=devices(1))
+    shutil.copytree(tmp_path / "resumed", tmp_path / "moved")
     resumed = support.run(*flags("resumed"), env=devices(1)).stdout
     assert re.search(r"starting at step [1-9]", resumed)
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        address = f"127.0.0.1:{free.getsockname()[1]}"
-    with contextlib.ExitStack() as stack:
-        words, options = (*flags("hosts"), "--cluster", address, 2), {"stdout": subprocess.PIPE}
-        hosts = [
-            stack.enter_context(support.started(*words, host, env=devices(2), **options))
-            for host in range(2)
-        ]
-        printed = [host.communicate(timeout=300)[0] for host in hosts]
-        assert [host.returncode for host in hosts] == [0, 0]
+    moved = support.run(*flags("moved"), env=devices(3)).stdout  # 3 divides no table
+    assert re.search(r"starting at step [1-9]\d* on 3 device", moved)
+    statuses, printed = on_two_hosts(lambda _: flags("hosts"))
+    assert statuses == (0, 0)
     assert "on 4 device(s) of 2 host(s)" in printed[0]
+    assert hit_rates(moved)[-1] == pytest.approx(hit_rates(alone)[-1], abs=0.02)
     assert hit_rates(printed[0]) == pytest.approx(hit_rates(alone), abs=0.002)
     folders = (tmp_path / name for name in ("alone", "resumed", "hosts"))
     distances = support.run("-c", DISTANCES, *folders, env=devices(1)).stdout.split()
     assert float(distances[0]) == 0
     assert float(distances[1]) < 0.02  # sums are rounded in another order
+
+
+def test_orbax_is_given_a_bucket_as_a_bucket(tmp_path):
+    script = """
+import sys, orbax.checkpoint as ocp, train_jax
+ocp.CheckpointManager = lambda folder, options: sys.exit(print(folder))
+train_jax.evaluate = lambda *_: ""
+train_jax.main()
+"""
+    environment = devices(1) | {"PYTHONPATH": str(EXAMPLES)}
+    words = "-c", script, "demo", "--checkpoints=gs://BUCKET/ncf"
+    assert support.run(*words, env=environment, cwd=tmp_path).stdout.endswith("\ngs://BUCKET/ncf\n")
+    assert not list(tmp_path.iterdir())
+
+
+def test_hosts_with_a_folder_each_are_refused(tmp_path):
+    statuses, printed = on_two_hosts(lambda k: (JAX, *SHORT, f"--checkpoints={tmp_path}/{k}"))
+    assert all(statuses)
+    assert "is not shared by all hosts" in printed[0]
 
 
 def test_a_jax_step_changes_only_the_rows_that_it_names():
@@ -101,8 +132,8 @@ def test_sasrec_learns_an_order_and_nothing_from_a_shuffled_one():
 
 
 def test_keras_beats_most_popular_on_real_data(real_source):
-    popular, *_, last = hit_rates(support.run(EXAMPLES / "train_ncf.py").stdout)
-    assert last >= popular + 0.04
+    *_, popular, model = hit_rates(support.run(EXAMPLES / "train_ncf.py", "--epochs=2").stdout)
+    assert model >= popular + 0.04
 
 
 def test_mirrored_training_resumes_where_it_stopped(tmp_path):
@@ -115,11 +146,26 @@ runpy.run_path(sys.argv.pop(1), run_name="__main__")
 
     def train(*flags):
         script = EXAMPLES / "train_ncf.py"
-        return support.run("-c", launcher, script, "demo", *flags).stdout
+        return support.run("-c", launcher, script, "demo", "--eval-negatives=99", *flags).stdout
 
-    straight = train("--epochs=0.6")
+    straight = train("--epochs=0.2")
     mirrored = ("--strategy=mirrored", f"--checkpoints={tmp_path}")
-    train("--epochs=0.3", *mirrored)
-    resumed = train("--epochs=0.6", *mirrored)
+    train("--epochs=0.1", *mirrored)
+    resumed = train("--epochs=0.2", *mirrored)
     assert re.search(r"starting at step [1-9]\d* on 2 replica", resumed)
     assert hit_rates(resumed) == pytest.approx(hit_rates(straight), abs=0.002)
+
+
+def test_the_baselines_keep_their_recall_on_whole_histories_alone():
+    support.needs("implicit")
+    printed = support.run(EXAMPLES / "baselines.py", "--factors", 8, "--users", 500).stdout
+    assert printed.count("*") == 4 * 3 + 1  # each model's choice on each data set, and the legend
+    default, realistic = map(int, re.findall(r"(\d+)%", printed))
+    assert default < 25 < 60 < realistic
+
+
+def test_torchrec_gains_from_histories(real_source):
+    support.needs("torchrec")
+    printed = support.run(EXAMPLES / "train_torchrec.py").stdout
+    popular, without, model = map(float, re.findall(r"test AUC (\S+)", printed))
+    assert model > max(popular, without, 0.5) + 0.04

@@ -40,6 +40,7 @@ next(iter(data.as_dataset()))
 """
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ending", "status"),
     [("gc.freeze()", 0), ("raise KeyError", 1), (CTRL_C, -signal.SIGINT)],

@@ -64,6 +64,7 @@ def test_popular_negatives_and_evaluation_with_xla(timed):
     check_same("eval", timed, 16, 2500, forms=["xla"])
 
 
+@pytest.mark.slow
 def test_the_same_bits_with_64_bit_ids():
     rng = np.random.RandomState(0)
     table = pd.DataFrame({"user": rng.randint(50, size=70_000), "item": np.arange(70_000)})

@@ -78,6 +78,7 @@ def test_a_small_file_that_unpacks_to_too_many_bytes(tmp_path):
     assert ["bytes, unpacked" in line for line in printed] == [True] * 2, printed
 
 
+@pytest.mark.slow
 def test_review_text_costs_no_memory(tmp_path):
     count = 50_000
     users, items = np.divmod(np.arange(count), 10)

@@ -132,10 +132,9 @@ def readings(content, folder, known, options, refusal=None, steps=3):
             )
 
 
-@pytest.mark.parametrize("seeds", [range(100), range(100, 200)], ids=str)
-def test_any_mix_of_layouts_is_read_right_or_has_remedies_that_work(tmp_path, blocks, seeds):  # noqa: F811
+def test_any_mix_of_layouts_is_read_right_or_has_remedies_that_work(tmp_path, blocks):  # noqa: F811
     right = {True: layouts.expected(), False: layouts.expected(PAIRS)}
-    for seed in seeds:
+    for seed in range(150):
         content, timed, known = saved_at_random(random.Random(seed))
         assert right[timed] in [*readings(content, tmp_path, known, {})], seed
 

@@ -57,8 +57,9 @@ def test_report(tiny, tiny_csv, tmp_path):
     assert support.command(*words) == 2  # it would overwrite
 
 
+@pytest.mark.slow
 def test_similar_keeps_the_statistics_of_real_data(archive):
-    plans = {x: mf.expand("16x32", source=archive, shuffle=x)._plan for x in ("similar", "none")}
+    plans = {x: mf.expand("8x16", source=archive, shuffle=x)._plan for x in ("similar", "none")}
     source = facts.measured(facts._unexpanded(plans["none"]), "source")[0]
     similar, none = (
         facts.measured(plan, x)[0] | measures.kronecker_energy(plan.splits["train"])

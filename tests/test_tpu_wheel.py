@@ -14,6 +14,8 @@ from tests import support
 
 ROOT = pathlib.Path(__file__).parents[1]
 
+pytestmark = pytest.mark.slow
+
 SERVICE = """
 import sys
 sys.modules["movielens_fractal"] = None
