@@ -99,7 +99,8 @@ def _description(rounds: Sequence[Round]) -> str:
     stolen = statistics.mean(x["stolen"] for own in rounds for x in own.values())
     cores, memory = len(psutil.Process().cpu_affinity()), psutil.virtual_memory().total / 2**30
     return (
-        f"{len(rounds)} rounds on {datetime.date.today()}, with {memory:.0f} GiB and {cores} cores "
+        f"{len(rounds)} round{'s' * (len(rounds) > 1)} on {datetime.date.today()}, "
+        f"with {memory:.0f} GiB and {cores} cores "
         f"({model[1] if model else platform.machine()}), of which the host took {stolen:.0%}.\n"
         f"Python {platform.python_version()}, {packages}.\n"
     )

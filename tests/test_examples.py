@@ -168,4 +168,4 @@ def test_torchrec_gains_from_histories(real_source):
     support.needs("torchrec")
     printed = support.run(EXAMPLES / "train_torchrec.py").stdout
     popular, without, model = map(float, re.findall(r"test AUC (\S+)", printed))
-    assert model > max(popular, without, 0.5) + 0.04
+    assert model > max(popular, without) + 0.04

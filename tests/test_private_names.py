@@ -25,7 +25,9 @@ PAGE = pathlib.Path(__file__).parents[1] / "docs/architecture.md"
 def test_the_page_lists_every_private_name_that_is_not_ours():
     ours, used = {"_asdict", "_replace", "_fields", "_delta_log"}, set()  # those are public
     for path in PACKAGE.rglob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+        nodes = [*ast.walk(ast.parse(path.read_text("utf-8")))]
+        pieces = {x for node in nodes if isinstance(node, ast.JoinedStr) for x in node.values}
+        for node in set(nodes) - pieces:  # the end of f"{split}_size" is no name
             if isinstance(node, ast.FunctionDef) and path.name != "tfds_internals.py":
                 ours.add(node.name)
             elif isinstance(node, ast.Attribute):
