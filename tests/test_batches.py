@@ -181,6 +181,7 @@ def test_grain(tiny_csv, tmp_path):
     assert "another seed is refused" in client(GRAIN, tiny_csv, tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_pytorch(tiny_csv, tmp_path, start):
     support.needs("torch")

@@ -199,6 +199,7 @@ def test_the_ncf_stream_from_a_builder_or_its_info(tiny, builder):
     assert mf.expand(tfds.builder("movielens_fractal/demo").info).num_users == 4000
 
 
+@pytest.mark.slow
 def test_loads_without_the_package(tiny, builder):
     script = f"""
 import json, sys

@@ -80,6 +80,7 @@ def test_mirrored_replicas_get_the_global_batch():
     assert support.run("-c", MIRRORED).stdout.split() == ["4", "True"]
 
 
+@pytest.mark.slow
 def test_compiled_steps_are_traced_once(tiny):
     @tf.function(jit_compile=True)
     def count(ids, label, weight):

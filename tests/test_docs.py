@@ -56,6 +56,7 @@ def test_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 def test_the_first_command_prints_results_and_progress_alone(tmp_path):
     environment = {name: x for name, x in os.environ.items() if not name.startswith("TF_")}
     environment["TFDS_DATA_DIR"] = str(tmp_path)
@@ -82,6 +83,7 @@ def test_the_keras_snippet_learns_nothing_from_a_weight_of_0(tmp_path):
     assert not changed[0::2].any()
 
 
+@pytest.mark.slow
 def test_keras_on_jax_needs_no_tensorflow():
     support.needs("jax")
     code = "import sys; sys.modules['tensorflow'] = None\n" + blocks(ROOT / "docs/tpu.md", "py")

@@ -272,6 +272,7 @@ print(json.dumps(found))
 """
 
 
+@pytest.mark.slow
 def test_sparsecores_own_preprocessing_drops_nothing_within_the_limits():
     support.needs("jax_tpu_embedding")
     printed = support.run("-c", SPARSECORE, env=os.environ | {"JAX_PLATFORMS": "cpu"}).stdout

@@ -147,6 +147,7 @@ print(hashes(1, numpy.arange(2)).sum(), len(_hash_all.stats.cache_hits))
 """
 
 
+@pytest.mark.slow
 def test_the_kernel_cache_is_outside_the_package_and_survives_damage(tmp_path):
     def loaded(**options):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
@@ -165,6 +166,7 @@ def test_the_kernel_cache_is_outside_the_package_and_survives_damage(tmp_path):
     assert loaded()
 
 
+@pytest.mark.slow
 def test_with_no_writable_folder_all_is_done_in_memory(tmp_path):
     (tmp_path / "file").touch()  # not even root can make a folder in a file
     folders = dict.fromkeys(("XDG_CACHE_HOME", "HOME", "TFDS_DATA_DIR"), str(tmp_path / "file/x"))

@@ -48,6 +48,7 @@ def capped(most_bytes, paths):
     return support.run("-c", CAPPED, most_bytes, *paths).stdout.splitlines()
 
 
+@pytest.mark.slow
 def test_a_small_file_that_stands_for_too_many_rows(tmp_path):
     zeros = np.zeros(ROWS, np.int32)
     table = pa.table({"user": zeros, "item": zeros})
