@@ -26,7 +26,7 @@ import sys, jax, numpy as np, orbax.checkpoint as ocp
 from numpy.linalg import norm
 
 def arrays(folder):
-    path = sorted(ocp.utils.checkpoint_steps_paths(folder))[-1] / "default"
+    path = max(ocp.utils.checkpoint_steps_paths(folder), key=lambda x: int(x.name)) / "default"
     tree = (saver := ocp.PyTreeCheckpointer()).metadata(path).item_metadata.tree
     kinds = jax.tree.map(lambda _: ocp.RestoreArgs(np.ndarray), tree)
     return jax.tree.leaves(saver.restore(path, restore_args=kinds))

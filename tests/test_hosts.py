@@ -151,7 +151,8 @@ print(hashes(1, numpy.arange(2)).sum(), len(_hash_all.stats.cache_hits))
 def test_the_kernel_cache_is_outside_the_package_and_survives_damage(tmp_path):
     def loaded(**options):
         environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path), "NUMBA_CACHE_DIR": ""}
-        total, hits = map(int, support.run("-c", HASHES, env=environment, **options).stdout.split())
+        words = "-B", "-c", HASHES  # under a size limit, Python would store byte code cut short
+        total, hits = map(int, support.run(*words, env=environment, **options).stdout.split())
         assert total == sum(reference.absorb(reference.absorb(1, 0), x) for x in range(2))
         return hits
 

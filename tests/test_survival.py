@@ -126,7 +126,7 @@ def test_a_write_that_the_disk_refuses(tmp_path, name):
 
     words = ("export", "demo", "--format", name, "--out")
     assert command(*words, tmp_path / "clean") == 0
-    program = ("-m", "movielens_fractal", *words, tmp_path / "out")
+    program = ("-B", "-m", "movielens_fractal", *words, tmp_path / "out")  # -B: no cut byte code
     with support.started(*program, preexec_fn=limit, stderr=subprocess.PIPE) as process:
         message = process.communicate()[1]
     assert process.returncode == 2
