@@ -21,7 +21,7 @@ def parse_flags() -> argparse.Namespace:
     add("--write", action="store_true", help="put the tables in docs/performance.md")
     add("--source", choices=("synthetic-20m", "synthetic-small"), default="synthetic-20m")
     add("--config", type=json.loads, default={}, help="changes, as in '{\"cols\": 160}'")
-    add("--scratch", type=pathlib.Path, help="a folder to keep the cache in; it needs 12 GB")
+    add("--scratch", type=pathlib.Path, help="a folder to keep the cache in; it needs 30 GB")
     add("--against", type=pathlib.Path, metavar="DIR", help="another checkout of this package")
     add("--compared", default=["users", "ncf"], help="the cases to run on it too", **cases)
     add(

@@ -9,11 +9,13 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
+import psutil
 
 import movielens_fractal as mf
 from benchmarks.harness import BATCH, ROOT, Bench, Figures, timed
 
 HISTORIES = {"keep": "histories", "with_timestamps": True}
+LONG_TAIL = {"growth": "long_tail", "rows": 64, "cols": 8, "with_timestamps": True}
 SEQUENCE_BATCH, EVENT_BATCH, LENGTH = 1024, 8192, 200
 TPU_WHEEL = "MOVIELENS_FRACTAL_TEST_TPU_WHEEL"
 
@@ -32,9 +34,13 @@ def warm_up(bench: Bench) -> Figures:
     mf.ncf.train_batches(data, 8)[0]
     mf.sequences.train_batches(data, 8)[0]
     data.histories(0, 1)
-    if hasattr(mf.sequences, "event_batches"):  # not in every checkout that is compared
-        for period in (None, 86_400):
-            mf.sequences.event_batches(data, 8, period=period)[0]
+    both = [data, bench.expand(**LONG_TAIL)] if hasattr(data.config, "growth") else [data]
+    for data, period in itertools.product(both, (None, 86_400)):
+        mf.sequences.event_batches(data, 8, period=period)[0]
+        mf.ncf.train_batches(data, 8)[0]
+        data.users(0, 1)
+    if len(both) > 1:
+        mf.sequences.event_batches(listens(bench), 8)[0]
     return {}
 
 
@@ -82,7 +88,7 @@ def sequences(bench: Bench, serial: bool = False, **changes: Any) -> Figures:
 
 def events(bench: Bench, length: int, period: int | None = None, **changes: Any) -> Figures:
     """Counts history events. Periods differ, so the steps are spread over the whole epoch."""
-    data = bench.expand(**HISTORIES, **changes)
+    data = bench.expand(**changes if "growth" in changes else HISTORIES | changes)
     found = mf.sequences.event_batches(
         data, EVENT_BATCH, length, period=period, epochs=None, layout="jagged"
     )
@@ -90,6 +96,40 @@ def events(bench: Bench, length: int, period: int | None = None, **changes: Any)
     counts = (len(x["item_ids"]) for run in runs for x, _, _ in run)
     figures = bench.sustained(counts, serial=length == LENGTH and not (period or changes))
     return figures | {"bytes": 12 * figures["rate"]}  # an item and a time
+
+
+def listens(bench: Bench, **changes: Any) -> "mf.Expansion":
+    name = "100x10_listens" if bench.fields["source"] == "synthetic-20m" else "demo_listens"
+    return mf.expand(name, **{"data_dir": bench.scratch} | changes)
+
+
+def log_events(bench: Bench, **options: Any) -> Figures:
+    """One of a host's eight processes. Its memory is the most that it holds of its own."""
+    found = mf.sequences.event_batches(
+        listens(bench), EVENT_BATCH, 4086, epochs=None, shard=(0, 8), layout="jagged", **options
+    )
+    process, own = psutil.Process(), [0]
+
+    def counts() -> Iterator[int]:
+        for features, _, _ in found:
+            own[0] = max(own[0], (memory := process.memory_info()).rss - memory.shared)
+            yield len(features["item_ids"])
+
+    return bench.sustained(counts()) | {"memory": own[0]}
+
+
+def prepare_log(bench: Bench) -> Figures:
+    folder = bench.empty("cold")
+    return timed(
+        lambda: len(mf.sequences.event_batches(listens(bench, data_dir=folder), 8, period=86_400))
+    )
+
+
+def profile(bench: Bench, **options: Any) -> Figures:
+    data = bench.expand(growth="long_tail", with_timestamps=True, num_users="50M", num_items="5M")
+    return timed(
+        lambda: data.profile(cache_rows=(50_000, 500_000), **options)["expansion"]["events"]
+    )
 
 
 def ncf(bench: Bench, serial: bool = False, **options: Any) -> Figures:

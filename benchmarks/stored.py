@@ -1,5 +1,6 @@
 """The paths that read or write files."""
 
+import os
 import pathlib
 import shutil
 from typing import Any
@@ -25,7 +26,7 @@ def write_ratings(bench: Bench) -> Figures:
 
     if not ratings_file(bench).exists():
         events = synthetic.generate(bench.fields["source"])
-        columns = events.users.codes + 1, events.items.codes + 1, events.ratings, events.times
+        columns = events.users.codes + 1, events.items.codes + 1, *events.carried.values()
         table = pa.table(columns, ["userId", "movieId", "rating", "timestamp"])
         with open(ratings_file(bench, "jsonl"), "w") as file:
             for rows in table.to_batches(1 << 20):
@@ -100,3 +101,22 @@ def written(name: str, plan: Any, bench: Bench) -> Figures:
         return sum(file.get("interactions", 0) for file in files.values())
 
     return timed(work)
+
+
+def dlrm_v4(bench: Bench) -> Figures:
+    """Also copies the files that it wrote, and flushes each to the disk as the export does."""
+    figures = written("dlrm_v4", product.listens(bench, rows=2, cols=1)._plan, bench)
+    files, folder = list((bench.scratch / "export").rglob("*.npy")), bench.empty("copy")
+
+    def copy() -> int:
+        for file in files:
+            with open(shutil.copyfile(file, folder / file.name), "rb+") as copied:
+                os.fsync(copied.fileno())
+        return sum(file.stat().st_size for file in files)
+
+    plain = timed(copy)
+    shutil.rmtree(folder)
+    return figures | {
+        "copy": plain["rate"],
+        "bytes": plain["rate"] * plain["seconds"] / figures["seconds"],
+    }

@@ -1,7 +1,7 @@
 """Runs four standard recommenders on a source and on expansions of it, and compares their orders.
 
-python examples/baselines.py demo demo_realistic                            # seconds
-python examples/baselines.py 16x32 16x32_realistic --source ml-latest-small  # minutes
+python examples/baselines.py demo demo_long_tail                    # seconds
+python examples/baselines.py 16x4 --growth long_tail --source ml-1m  # minutes
 
 Each model is fitted on train at several settings. The best on validation is reported on test, where
 it ranks all items but those that the user has in train or validation. Each expansion is held in
@@ -49,8 +49,9 @@ def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("configs", nargs="*", default=["demo", "demo_realistic"])
+    parser.add_argument("configs", nargs="*", default=["demo", "demo_long_tail"])
     parser.add_argument("--source", help="in place of the configs' own")
+    parser.add_argument("--growth", help="likewise")
     parser.add_argument("--users", type=int, default=3000, help="score at most this many")
     parser.add_argument("--factors", type=int, nargs="+", default=FACTORS)
     parser.add_argument("--seed", type=int, default=0)
@@ -181,7 +182,7 @@ def table(columns: dict[str, Results]) -> list[list[str]]:
 def main() -> None:
     flags, columns = parse_flags(), {}
     changes = {"with_validation": True, "seed": flags.seed}
-    changes |= {"source": flags.source} if flags.source else {}
+    changes |= {x: getattr(flags, x) for x in ("source", "growth") if getattr(flags, x)}
     for config in flags.configs:
         data = mf.expand(config, **changes)
         if not columns:
@@ -192,8 +193,9 @@ def main() -> None:
         if data.source.digest != digest:
             raise SystemExit(f"{config} has another source than {flags.configs[0]}; pass --source")
         splits = {name: data.users(0, data.num_users, name) for name in data.source.splits}
-        # A user has the held-out items of several source users, and so gets a longer list.
-        k = round(10 * max(1, data.keep_rates.sum(axis=1).mean()))
+        k = 10
+        if data.config.growth == "fractal":  # a user has the held-out items of several people
+            k = round(k * max(1, data.keep_rates.sum(axis=1).mean()))
         columns[config] = measure(splits, k, flags, config)
     rows = table(columns)
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

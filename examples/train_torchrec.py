@@ -1,14 +1,16 @@
-"""Trains a small TorchRec ranker on events in time order, and scores it by AUC on the future.
+"""Trains a TorchRec ranker on a log's own label, day by day, and scores it by AUC on the future.
 
-python examples/train_torchrec.py  # under a minute on two cores
+python examples/train_torchrec.py  # synthetic listens: is half of the track played?
+python examples/train_torchrec.py 4x2 --source events.csv --carry kind,dwell,device \\
+    --item-table items.csv --user-table users.csv --label kind=buy --known device
 
-The source is cut in time. The model sees each train event once, a month at a time, and must then
-tell later events from items that their user never had. Choose settings on validation, and report
-test.
+It runs on the source and then on the expansion. Choose settings on validation, and report test.
 """
 
 import argparse
+import re
 from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 import scipy.stats
@@ -19,7 +21,7 @@ from torch import nn
 
 import movielens_fractal as mf
 
-MONTH = 30 * 86_400
+DAY, RECENT = 86_400, (1, 3, 10)  # the latest events, whose outcomes are dense features
 
 Features = dict[str, np.ndarray]
 
@@ -28,96 +30,201 @@ def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("shape", nargs="?", default="8x4")
-    parser.add_argument("--source", default="ml-latest-small")
-    parser.add_argument("--length", type=int, default=30)
-    parser.add_argument("--width", type=int, default=16)
-    parser.add_argument("--batch-size", type=int, default=2048)
-    parser.add_argument("--learning-rate", type=float, default=0.01)
+    parser.add_argument("config", nargs="?", default="demo_listens")
+    for name in ("--source", "--carry", "--item-table", "--user-table"):
+        parser.add_argument(name, help="as for mf.expand")
+    parser.add_argument("--label", default="played_ratio_pct>=50", help="or as in kind=buy,cart")
+    parser.add_argument("--known", nargs="*", help="columns that are known before the event")
+    parser.add_argument("--length", type=int, default=50)
+    parser.add_argument("--width", type=int, default=8)
+    parser.add_argument("--batch-size", type=int, default=1024)
+    parser.add_argument("--learning-rate", type=float, default=0.003)
+    parser.add_argument("--splits", nargs="+", default=["validation", "test"], help="to score")
     parser.add_argument("--seed", type=int, default=0)
     return parser.parse_args()
 
 
-class Ranker(nn.Module):
-    """Scores items against a vector for the user, to which it may add one for their history."""
+class Task:
+    """A log's label, and which of its columns are sparse: ids and text. The others are dense."""
 
-    def __init__(self, data: mf.Expansion, width: int, with_histories: bool) -> None:
+    def __init__(self, data: mf.Expansion, flags: argparse.Namespace) -> None:
+        self._data, self._flags = data, flags
+        self.column, sign, values = re.split("(>=|=)", flags.label, maxsplit=1)
+        self.sizes = {"user_id": data.num_users, "item_id": data.num_items}
+        tables = [data.table(0, 1)]
+        tables += [data.item_features(np.arange(data.num_items))] if data.config.item_table else []
+        tables += [data.user_features(np.arange(data.num_users))] if data.config.user_table else []
+        for table in tables:
+            for name in set(table.column_names) - self.sizes.keys():
+                if "string" in str(table[name].type):
+                    self.sizes[name] = len(data.vocabulary(name))
+                elif name.endswith("_id") and table is not tables[0]:
+                    self.sizes[name] = int(np.nanmax(table[name].to_numpy())) + 1
+        is_text = self.column in self.sizes
+        self._values = [x if is_text else float(x) for x in values.split(",")]
+        self._label: Any = self.column if sign == ">=" else {self.column: self._values}
+        self._words = np.array(data.vocabulary(self.column), object) if is_text else None
+
+    def outcomes(self, values: np.ndarray) -> np.ndarray:
+        """Returns the label of events from its column, as a history has it."""
+        if isinstance(self._label, str):
+            return values >= self._values[0]
+        return (
+            np.isin(values, self._values)
+            if self._words is None
+            else np.isin(self._words, self._values)[values]
+        )
+
+    def batches(self, split: str) -> Iterable[tuple[Features, np.ndarray, np.ndarray]]:
+        flags = self._flags
+        options = {
+            "label": self._label,
+            "known": flags.known,
+            "layout": "jagged",
+            "seed": flags.seed,
+        }
+        found = mf.sequences.event_batches(
+            self._data, flags.batch_size, flags.length, split, DAY, **options
+        )
+        for features, label, weight in tqdm.tqdm(found, split, mininterval=1, leave=False):
+            features["history_item_id"] = features.pop("item_ids")
+            label = (
+                label[:, -1] >= self._values[0] if isinstance(self._label, str) else label[:, -1]
+            )
+            yield features, label.astype(np.float32), weight
+
+    def recent(
+        self, features: Features, among: Callable[[np.ndarray, np.ndarray], Any]
+    ) -> np.ndarray:
+        """Returns the mean outcome and the count of the history events that `among` picks.
+
+        It is given each event's row of the batch, and how many events back it lies.
+        """
+        lengths, column = features["lengths"], features[f"history_{self.column}"]
+        rows = np.repeat(np.arange(len(lengths)), lengths)
+        picked = among(rows, np.cumsum(lengths)[rows] - np.arange(len(rows))) & ~np.isnan(column)
+        counts = np.bincount(rows, picked, len(lengths))
+        positives = np.bincount(rows, picked & self.outcomes(column), len(lengths))
+        return np.column_stack([(positives - counts / 2) / (counts + 1), np.log1p(counts) / 4])
+
+    def inputs(self, features: Features, with_history: bool) -> tuple[Any, torch.Tensor]:
+        """Returns the sparse features as TorchRec takes them, and the dense ones."""
+        size = len(features["lengths"])
+        own = {
+            name: values.reshape(size, -1)
+            for name, values in sorted(features.items())
+            if not name.startswith("history_")
+            and name not in ("lengths", "timestamp", "timestamps")
+        }
+        bags = {
+            x: (y.ravel(), np.full(size, y.shape[1])) for x, y in own.items() if x in self.sizes
+        }
+        numbers = (np.nan_to_num(y.astype(np.float32)) for x, y in own.items() if x not in bags)
+        dense = [np.zeros((size, 1)), *map(np.arcsinh, numbers)]
+        if with_history:
+            for count in (*RECENT, self._flags.length):
+                dense.append(self.recent(features, lambda _, back, count=count: back <= count))
+            for name in (x for x in sorted(self.sizes) if f"history_{x}" in features):
+                earlier = features[f"history_{name}"]
+                bags[f"history_{name}"] = (
+                    earlier.ravel(),
+                    features["lengths"] * np.prod(earlier.shape[1:], dtype=int),
+                )
+                if name in own and earlier.ndim == 1:  # how it went with this artist, say
+                    dense.append(
+                        self.recent(
+                            features, lambda rows, _, x=earlier, y=own[name]: x == y[rows, 0]
+                        )
+                    )
+        values, lengths = (
+            np.nan_to_num(np.concatenate(x)).astype(np.int64)
+            for x in zip(*bags.values(), strict=True)
+        )
+        sparse = torchrec.KeyedJaggedTensor(
+            [*bags], torch.from_numpy(values), lengths=torch.from_numpy(lengths)
+        )
+        return sparse, torch.from_numpy(np.hstack(dense).astype(np.float32))
+
+
+class Ranker(nn.Module):
+    """Pools each sparse feature, and passes them with the dense ones through a small network."""
+
+    def __init__(self, task: Task, with_history: bool, width: int) -> None:
         super().__init__()
-        self.users = nn.Embedding(data.num_users, width)
-        self.items, self.biases = (
-            nn.Embedding(data.num_items, width),
-            nn.Embedding(data.num_items, 1),
+        self._task, self._with_history = task, with_history
+        sparse, dense = task.inputs(next(iter(task.batches("train")))[0], with_history)
+        keys = sparse.keys()
+        shared = {x: [y for y in (x, f"history_{x}") if y in keys] for x in sorted(task.sizes)}
+        tables = [
+            torchrec.EmbeddingBagConfig(
+                task.sizes[name],
+                width,
+                f"table_{k}",
+                feature_names=names,
+                pooling=torchrec.PoolingType.MEAN,
+                weight_init_min=-0.01,
+                weight_init_max=0.01,
+            )
+            for k, (name, names) in enumerate(shared.items())
+            if names
+        ]
+        self.bags = torchrec.EmbeddingBagCollection(tables)
+        self.head = nn.Sequential(
+            nn.Linear(width * len(keys) + dense.shape[1], 32), nn.ReLU(), nn.Linear(32, 1)
         )
-        for table in (self.users, self.items, self.biases):
-            nn.init.normal_(table.weight, std=0.01)
-        history = torchrec.EmbeddingBagConfig(
-            data.num_items,
-            width,
-            "history",
-            feature_names=["history"],
-            pooling=torchrec.PoolingType.MEAN,
-        )
-        self.bags = torchrec.EmbeddingBagCollection([history]) if with_histories else None
 
     def forward(self, features: Features) -> torch.Tensor:
-        tensors = {name: torch.from_numpy(array) for name, array in features.items()}
-        vectors, items = self.users(tensors["user_id"]), tensors["item_id"]
-        if self.bags is not None:
-            # The batch's own memory is the jagged tensor's: no copy, and no loop.
-            histories = torchrec.KeyedJaggedTensor(
-                ["history"], tensors["item_ids"], lengths=tensors["lengths"]
-            )
-            vectors = vectors + self.bags(histories)["history"]
-        return (self.items(items) * vectors[:, None]).sum(-1) + self.biases(items)[..., 0]
+        sparse, dense = self._task.inputs(features, self._with_history)
+        return self.head(torch.cat([self.bags(sparse).values(), dense], dim=1))[:, 0]
 
 
-def train(model: Ranker, batches: Iterable, learning_rate: float) -> None:
-    optimizer = torch.optim.Adam(model.parameters(), learning_rate, fused=True)
-    for features, label, weight in tqdm.tqdm(batches, mininterval=1):
-        label, weight = torch.from_numpy(label), torch.from_numpy(weight)[:, None]
+def trained(task: Task, with_history: bool, flags: argparse.Namespace) -> Ranker:
+    torch.manual_seed(flags.seed)
+    model = Ranker(task, with_history, flags.width)
+    optimizer = torch.optim.Adam(model.parameters(), flags.learning_rate, fused=True)
+    for features, *arrays in task.batches("train"):
         optimizer.zero_grad()
+        label, weight = map(torch.from_numpy, arrays)
         nn.functional.binary_cross_entropy_with_logits(model(features), label, weight).backward()
         optimizer.step()
+    return model
 
 
 @torch.no_grad()
-def auc(score: Callable[[Features], np.ndarray], batches: Iterable) -> float:
-    """Returns the chance that an event scores above a negative, where a tie counts half."""
-    scores = np.concatenate([np.asarray(score(x))[weight > 0] for x, _, weight in batches])
-    positives, negatives = scores[:, -1], scores[:, :-1].ravel()
+def auc(score: Callable[[Features], Any], batches: Iterable) -> float:
+    """Returns the chance that a positive scores above a negative, where a tie counts half."""
+    found = [(np.asarray(score(x))[weight > 0], label[weight > 0]) for x, label, weight in batches]
+    scores, labels = map(np.concatenate, zip(*found, strict=True))
+    positives, negatives = scores[labels > 0], scores[labels == 0]
     return (
         scipy.stats.mannwhitneyu(positives, negatives).statistic / len(positives) / len(negatives)
     )
 
 
+def report(name: str, data: mf.Expansion, flags: argparse.Namespace) -> None:
+    task, counts = Task(data, flags), data.item_counts()
+    scorers = {
+        "item popularity": lambda x: counts[x["item_id"][:, -1]],
+        "the last outcome": lambda x: task.recent(x, lambda _, back: back == 1)[:, 0],
+        "without history": trained(task, False, flags),
+        "with history": trained(task, True, flags),
+    }
+    for label, score in scorers.items():
+        figures = (f"{split} AUC {auc(score, task.batches(split)):.4f}" for split in flags.splits)
+        print(f"{name + ', ' + label + ':':30}", *figures, sep="  ")
+
+
 def main() -> None:
     flags = parse_flags()
-    data = mf.expand(
-        flags.shape,
-        source=flags.source,
-        keep="balanced",
-        mean_keep_rate=0.5,
-        with_timestamps=True,
-        test_from=0.85,
-        with_validation=True,
-        gap=1800,
-    )
+    names = "source", "carry", "item_table", "user_table"
+    given = {name: getattr(flags, name) for name in names if getattr(flags, name)}
+    if flags.known is None and not given:
+        flags.known = ["is_organic"]
+    log = {"growth": "long_tail", "repeats": True, "with_timestamps": True, "seed": flags.seed}
+    data = mf.expand(flags.config, **log, **given, test_from=0.9, with_validation=True, gap=1800)
     print(data)
-
-    def events(split: str) -> Iterable:
-        return mf.sequences.event_batches(
-            data, flags.batch_size, flags.length, split, MONTH, 4, flags.seed, layout="jagged"
-        )
-
-    counts = data.item_counts()
-    scorers = {"item popularity": lambda features: counts[features["item_id"]]}
-    for name, with_histories in (("without histories", False), ("with histories", True)):
-        torch.manual_seed(flags.seed)
-        scorers[name] = model = Ranker(data, flags.width, with_histories)
-        train(model, events("train"), flags.learning_rate)
-    for split in ("validation", "test"):
-        for name, score in scorers.items():
-            print(f"{name + ':':19}{split} AUC {auc(score, events(split)):.4f}")
+    report("source", mf.expand(data, rows=1, cols=1), flags)
+    report("expansion", data, flags)
 
 
 if __name__ == "__main__":

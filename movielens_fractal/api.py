@@ -1,5 +1,6 @@
 """`expand`, and the `Expansion` that it returns."""
 
+import datetime
 import functools
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -9,12 +10,15 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from movielens_fractal.config import Config
+from movielens_fractal.epochs import profile
 from movielens_fractal.epochs.pairs import Pairs
-from movielens_fractal.errors import Error, check_int
+from movielens_fractal.errors import Error, check_array, check_int, in_seconds, no_column
 from movielens_fractal.expansion import caveats, derived, opening, plan, ranges
-from movielens_fractal.expansion.split import ALL, Rows, Split
-from movielens_fractal.foundations import parallel, presets, storage
-from movielens_fractal.foundations.arrays import Bools, Float32s, Float64s, Int64s
+from movielens_fractal.expansion.rows import Rows
+from movielens_fractal.expansion.split import ALL, Split
+from movielens_fractal.foundations import parallel, storage
+from movielens_fractal.foundations.arrays import Arrays, Bools, Float32s, Float64s, Int64s
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.source.matrix import Source
 
 if TYPE_CHECKING:
@@ -24,17 +28,28 @@ if TYPE_CHECKING:
 _PAIRS_AT_ONCE = 1 << 16
 
 
-class Histories(NamedTuple):
-    """User k's events are at `indptr[k]` to `indptr[k + 1]` - 1 of the others, oldest first."""
+class NotAGridError(Error, AttributeError):
+    """Tools that list an object's attributes pass over an `AttributeError`."""
 
+
+class _Histories(NamedTuple):
     indptr: Int64s
     item_ids: np.ndarray
     timestamps: Int64s
     ratings: Float32s | None  # with `with_ratings`
 
 
+class Histories(_Histories):
+    """User k's events are at `indptr[k]` to `indptr[k + 1]` - 1 of the others, oldest first.
+
+    It unpacks to four arrays. `columns` has all that the events carry, by name.
+    """
+
+    columns: Arrays
+
+
 def expand(
-    config: "Data" = presets.DEFAULT,
+    config: "Data | None" = None,
     *,
     data_dir: storage.PathLike | None = None,
     manual_dir: storage.PathLike | None = None,
@@ -43,14 +58,17 @@ def expand(
     """Opens an expansion. Only its source is prepared; no interaction is generated or stored.
 
     Args:
-        config: A config name, any "MxN", or a `Config`. To reopen earlier data: its recipe, the
-            path of that recipe or of the folder that holds it, or its TFDS builder or info.
+        config: A config name, any "MxN", or a `Config`; by default "16x32". To reopen earlier
+            data: its recipe, the path of that or of its folder, or its TFDS builder or info.
         data_dir: TFDS's data directory, which holds the cache. The default is `TFDS_DATA_DIR`,
             or else `~/tensorflow_datasets`.
         manual_dir: Where to look for a MovieLens archive before downloading it. The default is
             `downloads/manual` in the data directory.
         **overrides: Fields of `Config` to change. With a recipe, only where the source now is
             and how to read it.
+
+    >>> mf.expand("demo", rows=8).num_users
+    8000
     """
     if isinstance(config, Expansion):
         if not overrides:
@@ -68,12 +86,13 @@ class Expansion:
     """A data set that is computed on demand, from its source and its recipe. See `expand`.
 
     Block (i, j) holds users i * P to (i + 1) * P - 1 and items j * Q to (j + 1) * Q - 1, where
-    the source is P by Q. Matrices hold ones, or ratings if the config has `with_ratings`.
+    the source is P by Q. Matrices hold ones, or ratings if the config has `with_ratings`. In the
+    examples, `mf` is this package and `data` is `mf.expand("demo_sequences")`.
     """
 
     def __init__(self, opened: plan.Plan) -> None:
         self._plan = opened
-        self._splits = opened.splits
+        self._shape = opened.shape
 
     def __repr__(self) -> str:
         return (
@@ -99,45 +118,64 @@ class Expansion:
     @functools.cached_property
     def reduced(self) -> Float64s:
         """The reduced matrix, [rows, cols]."""
+        self._check_blocks("reduced")
         return derived.reduced_matrix(self.config, self.source, self._plan.workspace)
 
     @property
     def keep_rates(self) -> Float64s:
         """The share of the source that each block keeps, [rows, cols]."""
+        self._check_blocks("keep_rates")
         return self._plan.recipe.keep_rates
 
     @property
     def num_users(self) -> int:
-        return self._splits["train"].num_users
+        return self._shape.num_users
 
     @property
     def num_items(self) -> int:
-        return self._splits["train"].num_items
+        return self._shape.num_items
 
     def num_interactions(self, split: str = "train") -> int:
-        """Returns the exact size of a split."""
+        """Returns the exact size of a split.
+
+        >>> data.num_interactions("test") < data.num_interactions()
+        True
+        """
         return self._split(split).size
 
     def block(self, i: int, j: int, split: str = "train") -> scipy.sparse.csr_array:
-        """Returns block (i, j), [P, Q]."""
-        part = self._split(split)
-        rows = part.block(check_int("i", i, 0, part.m - 1), check_int("j", j, 0, part.n - 1))
-        values = rows.carried.get("rating", np.ones(len(rows.items), np.float32))
-        return _csr(rows.indptr, rows.items, values, part.width)
+        """Returns block (i, j), [P, Q].
+
+        >>> data.block(0, 1).shape
+        (1000, 1500)
+        """
+        part, shape = self._split(split), self._shape
+        i, j = check_int("i", i, 0, shape.m - 1), check_int("j", j, 0, shape.n - 1)
+        rows = part.block(i, j, (RATING,) if RATING in part.schema else ())
+        rows = rows.distinct() if self.config.repeats else rows
+        values = rows.carried.get(RATING, np.ones(len(rows.items), np.float32))
+        return _csr(rows.indptr, rows.items, values, part.shape.width)
 
     def users(self, start: int, stop: int, split: str = "train") -> scipy.sparse.csr_array:
         """Returns the rows of users `start` to `stop` - 1, [stop - start, num_items].
 
-        A user's items are distinct and in a fixed order, which need not be ascending.
+        A user's items are distinct and in a fixed order, which need not be ascending. With
+        repeats, a rating is that of the pair's latest event.
+
+        >>> data.users(10, 20).shape
+        (10, 12000)
         """
-        part = self._split(split)
+        part = self._plan.pairs(self._split(split))
         return _csr(*ranges.matrix(part, *self._span(start, stop)), self.num_items)
 
     def histories(self, start: int, stop: int, split: str = "train") -> Histories:
-        """Returns the events of users `start` to `stop` - 1 in time order."""
+        """Returns the events of users `start` to `stop` - 1 in time order.
+
+        >>> indptr, item_ids, timestamps, ratings = data.histories(10, 20)
+        """
         part = self._split(split)
-        part.check_timed("histories")
-        return self._histories(ranges.histories(part, *self._span(start, stop)))
+        self._plan.check_timed("histories")
+        return self._histories(ranges.records(part, *self._span(start, stop)))
 
     def histories_of(
         self,
@@ -153,10 +191,12 @@ class Expansion:
             before: A time for each, or one for all. Only strictly earlier events count.
             length: At most this many for each user. The default is all.
             split: Whose events these are.
+
+        >>> latest = data.histories_of([7, 3], before=1_001_000_000, length=5)
         """
         part, users = self._split(split), _checked_array("user_ids", user_ids, self.num_users)
-        part.check_timed("histories_of")
-        shape = () if before is None else np.shape(before)
+        self._plan.check_timed("histories_of")
+        shape = () if before is None else check_array("before", before).shape
         if users.ndim != 1 or shape not in ((), users.shape):
             raise Error(
                 "user_ids must be a vector, and before one time or as many; "
@@ -165,38 +205,104 @@ class Expansion:
         if before is not None:
             before = np.full(users.shape, _checked_array("before", before, 2**63, -(2**63)))
         limit = ALL if length is None else check_int("length", length, 1, ALL)
-        return self._histories(ranges.histories_of(part, users, limit, before))
+        return self._histories(ranges.histories(part, users, limit, before))
+
+    def table(self, start: int, stop: int, split: str = "train") -> "pa.Table":
+        """Returns a row for each event of users `start` to `stop` - 1, with all that it carries.
+
+        >>> data.table(0, 100).column_names
+        ['user_id', 'item_id', 'timestamp']
+        """
+        import pyarrow as pa
+
+        from movielens_fractal.output import arrow
+
+        return pa.table(arrow.events(ranges.records(self._split(split), *self._span(start, stop))))
+
+    def item_features(self, item_ids: ArrayLike) -> "pa.Table":
+        """Returns the row of `item_table` for each item, with nulls where it has none.
+
+        >>> mf.expand("demo_listens").item_features([5, 9]).column_names
+        ['item_id', 'artist_id', 'album_id']
+        """
+        return self._features("item", _checked_array("item_ids", item_ids, self.num_items))
+
+    def user_features(self, user_ids: ArrayLike) -> "pa.Table":
+        """Returns the row of `user_table` for each user, with nulls where it has none.
+
+        >>> shop = mf.expand("4x2", source="events.csv", growth="long_tail", user_table="users.csv")
+        >>> shop.user_features([5, 9]).column_names
+        ['user_id', 'country', 'age']
+        """
+        return self._features("user", _checked_array("user_ids", user_ids, self.num_users))
+
+    def _features(self, role: str, ids: Int64s) -> "pa.Table":
+        import pyarrow as pa
+
+        from movielens_fractal.output import arrow
+
+        if role not in self.source.tables:
+            raise Error(f"this expansion has no table of {role}s; expand with {role}_table=")
+        return pa.table(arrow.features(self._plan, role, ids.reshape(-1)))
+
+    def vocabulary(self, name: str) -> list[str | None]:
+        """Returns the text behind each code of a column. Code 0 is for a gap, and for padding.
+
+        >>> mf.expand("demo_listens").vocabulary("event_type")[:4]
+        [None, 'dislike', 'like', 'listen']
+        """
+        texts = {name: x for name, x in self._plan.attributes.items() if x.words}
+        if name not in texts:
+            raise no_column("the text of this expansion", name, texts)
+        return list(texts[name].words)
 
     def movies(self) -> "pa.Table":
         """Returns the "item_id", "title" and "genres" of each column of a MovieLens source.
 
-        With whole histories, item v is row `v % len(movies)`. With the paper's shuffle an item is
-        another movie in each block row, and `origins` gives the row.
+        `origins` gives the row of an item. With the paper's shuffle, that depends on the user.
+
+        >>> mf.expand("2x2", source="ratings.csv").movies().column_names
+        ['item_id', 'title', 'genres']
         """
         from movielens_fractal.source import movies
 
-        return movies.table(self.config.source, self.source.item_ids, self._plan.workspace)
+        return movies.table(self.config.source, self.source.item_ids, self._plan.workspace.folders)
 
     def user_counts(self, split: str = "train") -> Int64s:
-        """Returns how many interactions each user has, [num_users]."""
+        """Returns how many interactions each user has, [num_users].
+
+        >>> heaviest = data.user_counts().argmax()
+        """
         return ranges.user_counts(self._split(split))
 
     def item_counts(self, split: str = "train") -> Int64s:
-        """Returns how many interactions each item has, [num_items]."""
-        return ranges.item_counts(self._split(split))
+        """Returns how many interactions each item has, [num_items].
+
+        >>> bestseller = data.item_counts().argmax()
+        """
+        return self._split(split).item_counts()
 
     def interactions(
         self, indices: ArrayLike, split: str = "train"
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Returns the users and the items of the interactions with these numbers."""
+        """Returns the users and the items of the interactions with these numbers.
+
+        >>> users, items = data.interactions([0, 5, 99])
+        """
         part = self._split(split)
         numbers = _checked_array("indices", indices, part.size)
-        part.index  # noqa: B018  # made once, before the threads need it
-        users, items = _in_pieces(lambda x: part.interactions(x)[:2], [numbers], [part.dtype] * 2)
+        part.interactions(numbers.flat[:0])  # makes its index once, before the threads need it
+        users, items = _in_pieces(
+            lambda x: part.interactions(x)[:2], [numbers], [part.shape.dtype] * 2
+        )
         return users, items
 
     def contains(self, user_ids: ArrayLike, item_ids: ArrayLike, split: str = "train") -> Bools:
-        """Tells which users have which items. The two arrays are broadcast together."""
+        """Tells which users have which items. The two arrays are broadcast together.
+
+        >>> data.contains(*data.interactions([0, 5])).tolist()
+        [True, True]
+        """
         part = self._split(split)
         if _is_user_for_each_row(user_ids, item_ids) and np.size(user_ids) == np.shape(item_ids)[0]:
             raise _ambiguous(user_ids, item_ids)
@@ -207,21 +313,48 @@ class Expansion:
         """Returns the row and the column of the source that each pair is a copy of.
 
         The two arrays are broadcast together. A pair need not be an interaction: the column
-        depends on the item and the user's block row alone, and with whole histories on the item.
+        depends on the item and the user's block row alone, or without dropout, on the item.
+
+        >>> rows, columns = data.origins(*data.interactions([0, 5]))
         """
-        part = self._splits["train"]
         if _is_user_for_each_row(user_ids, item_ids):
             raise _ambiguous(user_ids, item_ids)
-
-        def find(users: np.ndarray, items: np.ndarray) -> list[np.ndarray]:
-            rows, columns, _ = part.cells(users, items)
-            return [part.source_rows[rows], columns]
-
-        rows, columns = _in_pieces(find, self._pairs(user_ids, item_ids), [np.int32] * 2)
+        pairs = self._pairs(user_ids, item_ids)
+        rows, columns = _in_pieces(self._split("train").origins, pairs, [np.int32] * 2)
         return rows, columns
 
+    def profile(
+        self,
+        batch_size: int = 65536,
+        period: float | datetime.timedelta | np.timedelta64 | None = None,
+        cache_rows: Sequence[int | str] | None = None,
+        shards: int = 64,
+    ) -> dict[str, dict[str, Any]]:
+        """Measures the stream of train events from a sample, for the "expansion" and its "source".
+
+        Each has "distinct_users" and "distinct_items", as shares of a batch; "hottest_item", as a
+        share of the events; "shard_skew", the fullest shard over the mean; "lru", a warm cache's
+        hit rate by its rows, or None if the sample cannot fill it; and the "events" seen.
+
+        Args:
+            batch_size: Events in a batch.
+            period: As in `sequences.event_batches`; None for one global shuffle.
+            cache_rows: The sizes of the caches. The default is 0.1%, 1% and 10% of the items.
+            shards: An item's shard is its id modulo this.
+
+        >>> 0 < data.profile(1024, cache_rows=[500])["expansion"]["lru"][500] < 1
+        True
+        """
+        return profile.describe(
+            self._plan, batch_size, in_seconds("period", period), cache_rows, shards
+        )
+
     def as_dataset(self, split: str = "train") -> "tf.data.Dataset":
-        """Returns the records of `tfds.load`, one for each user in id order, with no storage."""
+        """Returns the records of `tfds.load`, one for each user in id order, with no storage.
+
+        >>> sorted(data.as_dataset("test").element_spec)
+        ['item_ids', 'timestamps', 'user_id']
+        """
         from movielens_fractal.streams import records
 
         return records.generated(self._split(split))
@@ -233,32 +366,41 @@ class Expansion:
         shuffle_seed: int | None = None,
         *,
         xla: bool | None = None,
-        local: bool = False,
+        local: bool | None = None,
     ) -> "tf.data.Dataset":
         """Returns every interaction once, in batches {"user_id", "item_id", "weight"}.
 
         The order is that of `interactions`, or a global shuffle if there is a seed. The last
         batch is padded with weight 0. With `with_ratings` there is also a "rating", and
         with `with_timestamps` a "timestamp". `xla` and `local` are as in `ncf.train_dataset`.
+
+        >>> pairs = data.as_pairs("train", 1024, shuffle_seed=0, local=True)
         """
         from movielens_fractal.batches import pairs
         from movielens_fractal.streams import callbacks
         from movielens_fractal.streams.graph import compile_mode
         from movielens_fractal.streams.graph import pairs as graph
 
-        epoch = Pairs.of(self._split(split), batch_size, shuffle_seed)
-        if callbacks.is_wanted(local, xla):
+        epoch = Pairs.of(self._plan.filled(split), batch_size, shuffle_seed)
+        if callbacks.is_wanted(self._plan, local, xla):
             maker = pairs.maker(epoch)
             return callbacks.dataset(maker, maker.steps())
         return graph.dataset(epoch, compile_mode.CompileMode.of(xla))
+
+    def _check_blocks(self, name: str) -> None:
+        if not self._plan.recipe.has_blocks:
+            raise NotAGridError(f"{name} belongs to a grid of blocks, and the long tail has none")
 
     def _split(self, name: str) -> Split:
         return self._plan.split(name)
 
     def _histories(self, rows: Rows) -> Histories:
         caveats.of_jax(self._plan.past_int32, ("ids", "timestamps"))
-        carried = rows.carried
-        return Histories(rows.indptr, rows.items, carried["timestamp"], carried.get("rating"))
+        found = Histories(
+            rows.indptr, rows.items, rows.carried[TIMESTAMP], rows.carried.get(RATING)
+        )
+        found.columns = {x.name: values for x, values in rows.carried.items()}
+        return found
 
     def _span(self, start: int, stop: int) -> tuple[int, int]:
         start = check_int("start", start, 0, self.num_users)
@@ -278,7 +420,8 @@ Data = Expansion | opening.Openable
 
 def _is_user_for_each_row(user_ids: ArrayLike, item_ids: ArrayLike) -> bool:
     """Tells a batch's users beside its rows of items, which NumPy would pair with the columns."""
-    return np.ndim(user_ids) == 1 < np.ndim(item_ids) and np.size(user_ids) > 1
+    users, items = check_array("user_ids", user_ids), check_array("item_ids", item_ids)
+    return users.ndim == 1 < items.ndim and users.size > 1
 
 
 def _ambiguous(user_ids: ArrayLike, item_ids: ArrayLike) -> Error:
@@ -312,7 +455,7 @@ def _in_pieces(
 
 
 def _checked_array(name: str, values: ArrayLike, bound: int, least: int = 0) -> Int64s:
-    array = np.asarray(values)
+    array = check_array(name, values)
     if array.size:
         if array.dtype.kind not in "iu":
             raise Error(f"{name} must be integers, got {array.dtype}")

@@ -1,9 +1,13 @@
 """The one exception, and the checks of arguments that raise it."""
 
+import datetime
 import difflib
 import math
 import numbers
 from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
 
 
 class Error(ValueError):
@@ -12,8 +16,15 @@ class Error(ValueError):
 
 def suggestion(word: object, known: Iterable[str]) -> str:
     """Returns a sentence that suggests the nearest known word, or nothing."""
-    near = difflib.get_close_matches(str(word).lower(), list(known), n=1)
-    return f" Did you mean {near[0]!r}?" if near else ""
+    spelt = {x.lower(): x for x in known}
+    near = difflib.get_close_matches(str(word).lower(), spelt, n=1)
+    return f" Did you mean {spelt[near[0]]!r}?" if near else ""
+
+
+def no_column(label: str, name: object, known: Collection[str]) -> Error:
+    listed = ", ".join(map(repr, list(known)[:20]))
+    only = f", only {listed}" if known else ""
+    return Error(f"{label} has no column {name!r}{only}.{suggestion(name, known)}")
 
 
 def check_choice(name: str, value: object, known: Collection[str]) -> None:
@@ -25,7 +36,7 @@ def check_choice(name: str, value: object, known: Collection[str]) -> None:
 
 def check_int(name: str, value: object, least: int, most: int | None = None) -> int:
     """Returns `value` as a Python integer, if it is a whole number in the range."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Integral):
         raise Error(f"{name} must be an integer, got {value!r}")
     number = int(value)
     if number < least:
@@ -37,12 +48,33 @@ def check_int(name: str, value: object, least: int, most: int | None = None) -> 
 
 def check_real(name: str, value: object, least: float, most: float) -> float:
     """Returns `value` as a float, if it is a number in the range."""
-    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+    if isinstance(value, bool | np.timedelta64) or not isinstance(value, numbers.Real):
         raise Error(f"{name} must be a number, got {value!r}")
     number = float(value)
     if not least <= number <= most:
         raise Error(f"{name} must be between {least:g} and {most:g}, got {number:g}")
     return number
+
+
+def check_array(name: str, values: Any, remedy: str = "") -> np.ndarray:
+    """Returns `values` as an array, if its rows are equally long."""
+    try:
+        return np.asarray(values)
+    except ValueError:
+        raise Error(
+            f"{name} must be an array, and its lists have different lengths{remedy}"
+        ) from None
+
+
+def in_seconds(name: str, value: Any) -> Any:
+    """Returns a `timedelta` of Python, NumPy or pandas as seconds, and anything else as it is."""
+    if isinstance(value, np.timedelta64):
+        if np.isnat(value) or np.datetime_data(value.dtype)[0] in ("generic", "Y", "M"):
+            raise Error(f"{name} must have a unit of weeks or less, got {value!r}")
+        value = float(value / np.timedelta64(1, "s"))
+    elif isinstance(value, datetime.timedelta):
+        value = value.total_seconds()
+    return int(value) if isinstance(value, float) and value.is_integer() else value
 
 
 def check_seed(name: str, value: object) -> int:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from movielens_fractal.config import check_blocks
+from movielens_fractal.config.sizes import check_blocks
 from movielens_fractal.errors import Error, check_int, check_seed
 from movielens_fractal.expansion.method import algorithm1_fractal, algorithm3_reduction
 from movielens_fractal.foundations import randomness
@@ -18,7 +18,11 @@ _Sketcher = Callable[[scipy.sparse.csr_array, int], Any]
 
 
 def product(a: Any, b: Any) -> scipy.sparse.csr_array:
-    """Returns the plain Kronecker product A ⊗ B. `fractal` gives it a block row at a time."""
+    """Returns the plain Kronecker product A ⊗ B. `fractal` gives it a block row at a time.
+
+    >>> mf.kronecker.product([[1, 2]], [[1, 3]]).toarray().tolist()
+    [[1.0, 3.0, 2.0, 6.0]]
+    """
     return scipy.sparse.kron(_matrix("a", a), _matrix("b", b), format="csr")
 
 
@@ -29,6 +33,8 @@ def fractal(
 
     `f` gets B as a CSR array and a different seed under 2**31 for each block, and returns
     matrices of one shape. Without it, a block is a[i, j] * B.
+
+    >>> (block_row,) = mf.kronecker.fractal([[1, 2]], [[1, 3]], lambda a, b, seed: b / a)
     """
     left = _matrix("a", a)
     check_blocks(*left.shape)
@@ -41,13 +47,20 @@ def fractal(
 
 
 def sketch(b: Any, a: Any, g: _Sketcher, seed: int = 0) -> Iterator[scipy.sparse.csr_array]:
-    """B ⊗_G A: yields the block rows of the matrix whose blocks are b[i, j] * g(A, seed_ij)."""
+    """B ⊗_G A: yields the block rows of the matrix whose blocks are b[i, j] * g(A, seed_ij).
+
+    >>> (block_row,) = mf.kronecker.sketch([[1, 2]], [[1, 3]], mf.kronecker.sampler(1, 1))
+    """
     _matrix("b", b), _matrix("a", a)  # so that an error names the right argument
     return fractal(b, a, lambda weight, matrix, omega: weight * g(matrix, omega), seed)
 
 
 def sampler(rows: int, cols: int) -> _Sketcher:
-    """Returns the G that picks this many distinct rows and columns at random."""
+    """Returns the G that picks this many distinct rows and columns at random.
+
+    >>> mf.kronecker.sampler(1, 2)(scipy.sparse.csr_array(np.eye(3)), 0).shape
+    (1, 2)
+    """
     counts = check_int("rows", rows, 1), check_int("cols", cols, 1)
 
     def g(matrix: scipy.sparse.csr_array, seed: int) -> scipy.sparse.csr_array:
@@ -72,6 +85,9 @@ def predict(a: Any, b: Any, k: int = 64) -> Prediction:
     """Returns the sums and the top k singular values of A ⊗ B, without forming it.
 
     Each is the set of all products of the factors' own: the paper's Proposition 1 and Theorem 1.
+
+    >>> mf.kronecker.predict([[1, 2]], [[1, 3]]).row_sums.tolist()
+    [12.0]
     """
     factors, k = (_matrix("a", a), _matrix("b", b)), check_int("k", k, 1)
     rows, columns = (np.kron(*(x.sum(axis=axis) for x in factors)) for axis in (1, 0))

@@ -20,10 +20,12 @@ class _BuilderConfig(tfds.core.BuilderConfig):
 
 
 class _AnyShape(dict[str, _BuilderConfig]):
-    """Claims every "MxN", or `tfds.load` would take one for data that has no code."""
+    """Claims every config's name and every "MxN", or `tfds.load` would take one for data
+    that has no code.
+    """
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or bool(presets.SHAPE.fullmatch(str(name)))
+        return presets.is_name(str(name))
 
 
 class MovielensFractal(_Base):
@@ -35,6 +37,7 @@ class MovielensFractal(_Base):
     BUILDER_CONFIGS = [  # noqa: RUF012
         _BuilderConfig(name, description=preset.description, expansion=preset.config)
         for name, preset in presets.presets().items()
+        if not preset.on_request
     ]
     builder_configs = _AnyShape({config.name: config for config in BUILDER_CONFIGS})
     builder_config_cls = Config  # what `tfds build --config='{"rows": 8}'` makes
@@ -53,7 +56,7 @@ class MovielensFractal(_Base):
             config = config.expansion
         if isinstance(config, str) and ":" in config:
             config, _, version = config.partition(":")
-        expansion = presets.resolve(config or presets.DEFAULT, overrides)
+        expansion = presets.resolve(config or None, overrides)
         data_dir = data_dir and storage.absolute(data_dir)
         name = info.folder_name(expansion, data_dir)
         known = self.builder_configs.get(name)

@@ -11,7 +11,7 @@ from movielens_fractal import api
 from movielens_fractal.batches import ncf
 from movielens_fractal.batches.batches import Batches
 from movielens_fractal.batches.metrics import metrics
-from movielens_fractal.epochs.ncf import Evaluation, Training
+from movielens_fractal.epochs.ncf import Evaluation, Training, checked_kind
 from movielens_fractal.errors import check_choice
 
 if TYPE_CHECKING:
@@ -54,7 +54,10 @@ def train_batches(
         epochs: How many epochs there are; None for no end.
         shard: (host, hosts), for one host's slice of every batch. In host order, the slices are
             the global batch.
-        negatives: "uniform", or "popular" for the item of a random train interaction.
+        negatives: "uniform"; "popular" for the item of a random train interaction; or
+            "same_column" for one of the positive's block column, which then gives nothing away.
+
+    >>> ids, label, weight = mf.ncf.train_batches(data, 1024)[3]
     """
     return Batches(
         ncf.ncf_training,
@@ -76,13 +79,18 @@ def eval_batches(
     shard: tuple[int, int] = (0, 1),
     *,
     split: str = "test",
+    negatives: str = "uniform",
 ) -> Batches:
     """Returns batches ({"user_id", "item_id"}, label, weight), each [users, 1 + num_negatives].
 
     There is a row for each user who has an item in `split`, "test" or "validation", in id order.
     It holds `num_negatives` items, drawn with replacement from those that they have in neither that
     split nor an earlier one, and then one of their items of that split, chosen by `seed`. The last
-    batch is padded with rows of weight 0. The other arguments are as in `train_batches`.
+    batch is padded with rows of weight 0. The other arguments are as in `train_batches`, but
+    `negatives` cannot be "popular".
+
+    >>> mf.ncf.eval_batches(data, 64, num_negatives=99)[0][1].shape
+    (64, 100)
     """
     return Batches(
         ncf.ncf_evaluation,
@@ -92,6 +100,7 @@ def eval_batches(
         seed=seed,
         shard=shard,
         split=split,
+        negatives=negatives,
     )
 
 
@@ -107,7 +116,7 @@ def train_dataset(
     layout: str = "keras",
     negatives: str = "uniform",
     xla: bool | None = None,
-    local: bool = False,
+    local: bool | None = None,
 ) -> "tf.data.Dataset":
     """Returns the batches of `train_batches` as a tf.data data set.
 
@@ -120,17 +129,20 @@ def train_dataset(
             is, unless this TensorFlow has no XLA for the CPU, or drives TPUs or remote workers.
             Pass False for tf.data service workers that run `tensorflow-tpu`.
         local: Takes the same rows from the compiled kernels, which is several times faster. The
-            data set then calls Python, and so runs only in this process.
+            data set then calls Python, and so runs only in this process. The long tail and
+            "same_column" have no graph, and are local unasked.
+
+    >>> stream = mf.ncf.train_dataset(data, 1024, epochs=None, local=True)
     """
     from movielens_fractal.streams import callbacks, pipeline
     from movielens_fractal.streams.graph import compile_mode, training
 
     check_choice("layout", layout, _LAYOUTS)
     plan, shard = api.plan_of(data), pipeline.shard_of(input_context)
-    if callbacks.is_wanted(local, xla):
+    if callbacks.is_wanted(plan, local, xla, negatives):
         maker = ncf.ncf_training(plan, batch_size, num_negatives, seed, epochs, shard, negatives)
         return _laid_out(callbacks.dataset(maker, maker.steps(start_step)), layout)
-    epoch = Training.of(plan.splits["train"], batch_size, num_negatives, seed, negatives, shard)
+    epoch = Training.of(plan, batch_size, num_negatives, seed, negatives, shard)
     mode = compile_mode.CompileMode.of(xla)
     return _laid_out(training.dataset(epoch, mode, epochs, start_step), layout)
 
@@ -144,18 +156,25 @@ def eval_dataset(
     *,
     split: str = "test",
     layout: str = "keras",
+    negatives: str = "uniform",
     xla: bool | None = None,
-    local: bool = False,
+    local: bool | None = None,
 ) -> "tf.data.Dataset":
-    """Returns the batches of `eval_batches` as a tf.data data set. See also `train_dataset`."""
+    """Returns the batches of `eval_batches` as a tf.data data set. See also `train_dataset`.
+
+    >>> stream = mf.ncf.eval_dataset(data, 64, local=True)
+    """
     from movielens_fractal.streams import callbacks, pipeline
     from movielens_fractal.streams.graph import compile_mode, evaluation
 
     check_choice("layout", layout, _LAYOUTS)
     plan, shard = api.plan_of(data), pipeline.shard_of(input_context)
-    if callbacks.is_wanted(local, xla):
-        maker = ncf.ncf_evaluation(plan, users_per_batch, num_negatives, seed, shard, split)
+    if callbacks.is_wanted(plan, local, xla, negatives):
+        maker = ncf.ncf_evaluation(
+            plan, users_per_batch, num_negatives, seed, shard, split, negatives
+        )
         return _laid_out(callbacks.dataset(maker, maker.steps()), layout)
+    checked_kind(negatives)
     epoch = Evaluation.of(plan, split, users_per_batch, num_negatives, seed, shard)
     return _laid_out(evaluation.dataset(epoch, compile_mode.CompileMode.of(xla)), layout)
 
@@ -167,14 +186,22 @@ def _laid_out(dataset: "tf.data.Dataset", layout: str) -> "tf.data.Dataset":
 
 
 def hit_rate(scores: "tf.Tensor", item_ids: "tf.Tensor", k: int = 10) -> "tf.Tensor":
-    """Returns the hit rates of `metrics` for sampled negatives, as a tensor."""
+    """Returns the hit rates of `metrics` for sampled negatives, as a tensor.
+
+    >>> float(mf.ncf.hit_rate([[0.2, 0.9]], [[4, 7]], k=1)[0])
+    1.0
+    """
     from movielens_fractal.streams import metrics
 
     return metrics.hit_rate(scores, item_ids, k)
 
 
 def ndcg(scores: "tf.Tensor", item_ids: "tf.Tensor", k: int = 10) -> "tf.Tensor":
-    """Returns the NDCGs of `metrics` for sampled negatives, as a tensor."""
+    """Returns the NDCGs of `metrics` for sampled negatives, as a tensor.
+
+    >>> float(mf.ncf.ndcg([[0.9, 0.2]], [[4, 7]], k=1)[0])
+    0.0
+    """
     from movielens_fractal.streams import metrics
 
     return metrics.ndcg(scores, item_ids, k)

@@ -4,12 +4,16 @@ They need an expansion with `with_timestamps=True`, and whole histories make one
 can learn. `ncf.metrics` ranks their targets.
 """
 
+import datetime
+from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from movielens_fractal import api
-from movielens_fractal.batches import events, sequences
+from movielens_fractal.batches import columns, events, sequences
 from movielens_fractal.batches.batches import Batches, taken_apart
-from movielens_fractal.errors import Error
+from movielens_fractal.errors import Error, in_seconds
 
 if TYPE_CHECKING:
     import tensorflow as tf
@@ -35,7 +39,7 @@ def train_batches(
     their events. The features are "user_id", [batch], and "item_ids", "timestamps", any "ratings"
     and "mask", each [batch, length]. The mask says which positions are real, since 0 is an item.
     The next item and its weight are [batch, length] too. The weight is 0 in the padding and at the
-    last position.
+    last position. Other columns come as "history_NAME", and those of a user table by their name.
 
     Args:
         windows: "latest" for a user's last events in every epoch, or "random" for a new run.
@@ -44,6 +48,8 @@ def train_batches(
         times: "source" for its int64 timestamps, or "seconds" for int32 ones from its first event.
 
     The other arguments are as in `ncf.train_batches`.
+
+    >>> features, next_item, weight = mf.sequences.train_batches(data, 128, length=50)[0]
     """
     return Batches(
         sequences.sequence_training,
@@ -74,8 +80,10 @@ def eval_batches(
 
     The features have the latest events of the splits before `split`, "test" or "validation". The
     target, [batch], is the event of `split` that comes next: in the source history that the user
-    was last active in, or after a cut or in a given split, in any. `seed` chooses among ties. The
-    weight is 0 for padding, and for a user who has no such event.
+    was last active in, or after a cut or in a published split with times, in any. `seed` chooses
+    among ties. The weight is 0 for padding, and for a user who has no such event.
+
+    >>> features, target, weight = mf.sequences.eval_batches(data, 128, length=50)[0]
     """
     return Batches(
         sequences.sequence_evaluation,
@@ -95,7 +103,7 @@ def event_batches(
     batch_size: int,
     length: int = 200,
     split: str = "train",
-    period: int | None = None,
+    period: float | datetime.timedelta | np.timedelta64 | None = None,
     num_negatives: int = 0,
     seed: int = 0,
     epochs: int | None = 1,
@@ -103,6 +111,10 @@ def event_batches(
     layout: str = "padded",
     *,
     times: str = "source",
+    negatives: str = "uniform",
+    label: columns.Label | None = None,
+    known: Sequence[str] | None = None,
+    features: Sequence[str] | None = None,
 ) -> Batches:
     """Returns batches (features, label, weight) with a row for each event of a split.
 
@@ -113,11 +125,19 @@ def event_batches(
     [batch], is 0 for the padding of an epoch's last batch.
 
     Args:
-        period: None for one global shuffle. Otherwise seconds, counted from 1970: periods of this
-            length come in time order, and each is shuffled. It needs whole histories.
+        period: None for one global shuffle. Otherwise seconds or a `timedelta`: periods of this
+            length, counted from time 0, come in order and each is shuffled. Not with dropout.
         num_negatives: How many items to draw from those that the user has in none of those splits.
+        negatives: "uniform", or on a grid "same_column", from the block column of the event.
+        label: What the event's item is labelled with in place of 1: a column's value, or for
+            {"kind": ["buy"]}, whether it is one of those. A missing value has the weight 0.
+        known: The carried columns of the event itself to give. Any other could be its outcome.
+            With a label, that goes for the rating too.
+        features: The columns to give for histories, items and users. The default is all.
 
     The other arguments are as in `train_batches`.
+
+    >>> features, label, weight = mf.sequences.event_batches(data, 128, period=86_400)[0]
     """
     return Batches(
         events.sequence_events,
@@ -125,18 +145,25 @@ def event_batches(
         batch_size=batch_size,
         length=length,
         split=split,
-        period=period,
+        period=in_seconds("period", period),
         num_negatives=num_negatives,
         seed=seed,
         epochs=epochs,
         shard=shard,
         layout=layout,
         times=times,
+        negatives=negatives,
+        label=columns.as_label(label),
+        known=columns.as_names("known", known) or None,
+        features=columns.as_names("features", features),
     )
 
 
 def as_dataset(batches: Batches) -> "tf.data.Dataset":
-    """Returns batches as a data set. It calls Python, and so runs only in this process."""
+    """Returns batches as a data set. It calls Python, and so runs only in this process.
+
+    >>> stream = mf.sequences.as_dataset(mf.sequences.train_batches(data, 128))
+    """
     if not isinstance(batches, Batches) or not len(batches):
         raise Error(f"as_dataset takes what train_batches or eval_batches returns, got {batches!r}")
     from movielens_fractal.streams import callbacks

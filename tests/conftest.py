@@ -58,23 +58,41 @@ def tiny_csv(tmp_path_factory):
     return path
 
 
+def grown(source, growth, shuffle="uniform", **options):
+    """Returns a small expansion. `growth` is "long_tail", or what a grid's blocks keep."""
+    if growth == "long_tail":
+        options |= {"growth": growth, "num_items": 130, "seed": 7, "with_ratings": True}
+        return mf.expand("3x4", source=source, **options)
+    return mf.expand("3x4", source=source, keep=growth, shuffle=shuffle, **options, **support.TINY)
+
+
 MODES = [
-    (x, keep) for keep in ("interactions", "histories") for x in ("uniform", "similar", "none")
+    (keep, x) for keep in ("interactions", "histories") for x in ("uniform", "similar", "none")
 ]
+GROWTHS = [*MODES, ("long_tail",)]
 
 
 @pytest.fixture(scope="session", params=MODES, ids="-".join)
 def each_mode(request, tiny_csv):
-    shuffle, keep = request.param
-    return mf.expand("3x4", source=tiny_csv, shuffle=shuffle, keep=keep, **support.TINY)
+    """Each kind of grid."""
+    return grown(tiny_csv, *request.param)
 
 
-@pytest.fixture(scope="session", params=["interactions", "histories"])
+@pytest.fixture(scope="session", params=GROWTHS, ids="-".join)
+def each_growth(request, tiny_csv):
+    return grown(tiny_csv, *request.param)
+
+
+@pytest.fixture(scope="session", params=["interactions", "histories", "long_tail"])
 def timed(request, tiny_csv):
-    options = {"keep": request.param, "with_timestamps": True}
-    return mf.expand("3x4", source=tiny_csv, **options, **support.TINY)
+    return grown(tiny_csv, request.param, with_timestamps=True)
+
+
+@pytest.fixture(scope="session", params=["interactions", "histories", "long_tail"])
+def data(request, tiny_csv):
+    return grown(tiny_csv, request.param, "similar", with_timestamps=True, with_validation=True)
 
 
 @pytest.fixture(scope="session")
 def tiny(tiny_csv):
-    return mf.expand("3x4", source=tiny_csv, **support.TINY)
+    return grown(tiny_csv, "interactions")

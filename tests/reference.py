@@ -11,7 +11,7 @@ WORD = 2**32
 GOLDEN, MIX_1, MIX_2 = 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35
 ROUNDS = (0x27D4EB2F, 0x165667B1, 0xD3A2646D, 0xFD7046C5, 0xB55A4F09, 0x68E31DA5)
 PURPOSES = {"train": 1, "test": 2, "rows": 3, "columns": 4, "order": 16, "window": 17, "ties": 18}
-PURPOSES |= {"validation": 21, "dealing": 22}
+PURPOSES |= {"validation": 21, "dealing": 22, "variants": 25, "spare variants": 26}
 
 
 def split(table):
@@ -140,9 +140,13 @@ def dropped(data, name, i, j):
 def shuffled(data, matrix, i, j):
     """Returns a matrix with the rows and columns of block (i, j)."""
     group = {"uniform": 2**30, "similar": 8, "none": 1}[data.config.shuffle]
-    layout, moved, whole = data._plan.splits["train"].layout, [], data.config.keep != "interactions"
+    axes, moved, whole = (
+        data._plan.splits["train"].blueprint,
+        [],
+        data.config.keep != "interactions",
+    )
     for axis, name in enumerate(("rows", "columns")[: 2 - whole]):
-        line = getattr(layout, name).line if group == 8 else np.arange(matrix.shape[axis])
+        line = getattr(axes, name).line if group == 8 else np.arange(matrix.shape[axis])
         key = block_key(data.config.seed, name, i * data.config.cols + j)
         ids = matrix.coords[axis]
         if whole and group > 8:  # users start from their places in the keyed order
@@ -151,8 +155,47 @@ def shuffled(data, matrix, i, j):
     return scipy.sparse.coo_array((matrix.data, (*moved, matrix.col)[:2]), matrix.shape)
 
 
+def variant_counts(data):
+    """With the long tail: how many items each of the source's becomes."""
+    users = [max(x, 1) for x in (data.source.train.toarray() > 0).sum(axis=0).tolist()]
+
+    def at(t):
+        return [min(max(t // d, 1), data.config.rows * d) for d in users]
+
+    t = 0
+    while sum(at(t)) < data.num_items and sum(at(t + 1)) <= data.num_items:
+        t += 1
+    counts, key = at(t), purpose_key(data.config.seed, "spare variants")
+    rising = [item for item, more in enumerate(at(t + 1)) if more > counts[item]]
+    for k in range(data.num_items - sum(counts)):
+        counts[rising[Grid(len(rising)).permute(k, key)]] += 1
+    return counts
+
+
+def long_tail(data, name):
+    source, counts, found = getattr(data.source, name), variant_counts(data), []
+    for user in range(data.num_users):
+        key, row = hashed(data.config.seed, "variants", user), user % source.shape[0]
+        for entry in range(*source.indptr[row : row + 2]):
+            column = int(source.indices[entry])
+            variant = absorb(key, column) * counts[column] // WORD
+            found.append((user, sum(counts[:column]) + variant, entry))
+    return list(np.transpose(found))
+
+
+def delay(data, user):
+    """Returns how much later than the source's a user's events are."""
+    if data.config.growth != "long_tail":
+        return 0
+    times = np.concatenate(list(data.source.timestamps.values()))
+    spread = int(data.config.time_spread * int(np.ptp(times)))
+    return user // len(data.source.user_ids) * spread // data.config.rows
+
+
 def copies(data, name):
     """Returns the users, items and source entries of a split, in the order of their numbers."""
+    if data.config.growth == "long_tail":
+        return long_tail(data, name)
     height, width = data.source.train.shape
     found = []
     for i, j in np.ndindex(data.keep_rates.shape):
@@ -181,7 +224,10 @@ def histories(data, name):
         turns |= {entry: turn for turn, entry in enumerate(entries)}
     found = [[] for _ in range(data.num_users)]
     for user, item, entry in np.transpose(copies(data, name)).tolist():
-        block = user // height * data.config.cols + item // width
+        is_grid = data.config.growth == "fractal"
+        block = user // height * data.config.cols + item // width if is_grid else 0
         turn = absorb(hashed(seed, "ties", user), block), turns[entry]
-        found[user].append((int(data.source.timestamps[name][entry]), turn, item))
+        found[user].append(
+            (int(data.source.timestamps[name][entry]) + delay(data, user), turn, item)
+        )
     return [[(item, time) for time, _, item in sorted(events)] for events in found]

@@ -35,6 +35,58 @@ def ratings(users=45, items=37, density=0.3, seed=0):
     )
 
 
+def write_sample_files():
+    """Writes the files that the manual and the docstrings name, in the working directory."""
+    ratings().to_csv("ratings.csv", index=False)
+    movies = ratings()[["movieId"]].drop_duplicates().assign(title="Heat", genres="Crime")
+    movies.to_csv("movies.csv", index=False)
+    for name, table in zip(("events", "items", "users"), shop(), strict=True):
+        table.to_csv(f"{name}.csv", index=False)
+
+
+def shop(size=1500, seed=0):
+    """Returns a made-up log with repeats and gaps, its items, and all but one of its users."""
+    rng = np.random.RandomState(seed)
+
+    def with_gaps(values):
+        return pd.Series(values).mask(rng.rand(len(values)) < 0.1)
+
+    log = {
+        "customer": rng.randint(30, size=size),
+        "sku": [f"s{x}" for x in (60 * rng.rand(size) ** 2).astype(int)],
+        "time": 1_500_000_000 + 3600 * rng.randint(200, size=size),
+        "kind": rng.choice(["view", "cart", "buy"], size, p=[0.6, 0.2, 0.2]),
+        "dwell": with_gaps(rng.randint(1, 9999, size) / 100),
+        "device": with_gaps(rng.choice(["phone", "PC, old"], size)),
+        "quantity": with_gaps(pd.array(rng.randint(-3, 9, size), "Int64")),
+        "gift": rng.rand(size) < 0.3,
+    }
+    items = {
+        "sku": [f"s{x}" for x in range(60)],
+        "brand": with_gaps(rng.choice(["Ash", "Elm", "Oak"], 60)),
+        "price": rng.randint(1, 400, 60) / 4,
+        "tags": [
+            "|".join(rng.permutation(["red", "new", "big"])[: x % 4]) or None for x in range(60)
+        ],
+    }
+    users = {
+        "customer": range(1, 30),
+        "country": rng.choice(["DE", "FR"], 29),
+        "age": rng.randint(18, 80, 29),
+    }
+    return map(pd.DataFrame, (log, items, users))
+
+
+def is_thinned(data):
+    """Tells the paper's dropout."""
+    return (data.config.growth, data.config.keep) == ("fractal", "interactions")
+
+
+def catalogue(data):
+    """Returns the length of the ranges of items, each of which has one of a user's histories."""
+    return len(data.source.item_ids) if data.config.growth == "fractal" else data.num_items
+
+
 def dense(data, split="train"):
     """Returns a whole split as a dense array of booleans."""
     rows = data.users(0, data.num_users, split)

@@ -1,5 +1,6 @@
 """Runs the examples, and the code in the README and the docs, with `demo` for the large configs."""
 
+import functools
 import os
 import pathlib
 import re
@@ -15,11 +16,19 @@ ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 
+SMALL = {
+    r"\b(16x32|4x16)(_synthetic|_small|(_sequences|_realistic))?\b": r"demo\3",
+    r"\b(64x8(?=_long_tail)|100x10(?=_listens))": "demo",
+    r"\b(ml-latest-small|synthetic-20m)\b": "synthetic-small",
+    r"\b50M\b": "50k",
+    r"\b5M\b": "5k",
+}
+
+
 def blocks(page, language):
+    """Those marked "py" need a process of their own."""
     found = re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.M | re.S)
-    return re.sub(
-        r"\b(16x32|4x16)(_synthetic|_small|(_sequences|_realistic))?\b", r"demo\3", "\n".join(found)
-    )
+    return functools.reduce(lambda code, x: re.sub(x, SMALL[x], code), SMALL, "\n".join(found))
 
 
 def run(code, folder):
@@ -41,19 +50,20 @@ def commands(page):
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     support.use_data_dir(monkeypatch, tmp_path / "data")
-    support.ratings().to_csv("ratings.csv", index=False)
-    movies = support.ratings()[["movieId"]].drop_duplicates().assign(title="Heat", genres="Crime")
-    movies.to_csv("movies.csv", index=False)
+    support.write_sample_files()
     for words in commands(page):
-        stand_ins = {"ml-latest-small": "synthetic-small", "synthetic-20m": "synthetic-small"}
-        assert support.command(*(stand_ins.get(word, word) for word in words)) == 0, words
+        assert support.command(*words) == 0, words
     run(blocks(page, "python"), tmp_path)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target in re.findall(r"\]\((?!https:)([^)#]+)", page.read_text("utf-8")):
-        assert (page.parent / target).exists(), target
+    for file, section in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
+        target = page.parent / (file or page.name)
+        assert target.exists(), file
+        if section:
+            titles = re.findall(r"^#+ (.*)", target.read_text("utf-8").lower(), re.M)
+            assert section in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles]
 
 
 @pytest.mark.slow
@@ -89,3 +99,16 @@ def test_keras_on_jax_needs_no_tensorflow():
     code = "import sys; sys.modules['tensorflow'] = None\n" + blocks(ROOT / "docs/tpu.md", "py")
     printed = support.run("-c", code, env=os.environ | {"JAX_PLATFORMS": "cpu"}).stdout
     assert float(re.findall(r"loss: ([\d.]+)", printed)[-1]) < 0.68
+
+
+@pytest.mark.slow
+def test_the_pytorch_snippets_and_the_shops_ranker_run(tmp_path, monkeypatch):
+    support.needs("torch", "torchrec")
+    code = [blocks(page, "py") for page in PAGES if page.name != "tpu.md"]
+    assert "torchrec.KeyedJaggedTensor" in "".join(code)
+    support.run("-c", "\n".join(code))
+    monkeypatch.chdir(tmp_path)
+    support.write_sample_files()
+    script, *flags = shlex.split(blocks(ROOT / "docs/logs.md", "sh").split("\npython ")[1])
+    printed = support.run(ROOT / script, *filter(str.strip, flags)).stdout
+    assert printed.count("test AUC 0.") == 8

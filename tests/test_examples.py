@@ -156,16 +156,30 @@ runpy.run_path(sys.argv.pop(1), run_name="__main__")
     assert hit_rates(resumed) == pytest.approx(hit_rates(straight), abs=0.002)
 
 
-def test_the_baselines_keep_their_recall_on_whole_histories_alone():
+def test_the_baselines_keep_their_recall_on_a_long_tail_alone():
     support.needs("implicit")
     printed = support.run(EXAMPLES / "baselines.py", "--factors", 8, "--users", 500).stdout
     assert printed.count("*") == 4 * 3 + 1  # each model's choice on each data set, and the legend
-    default, realistic = map(int, re.findall(r"(\d+)%", printed))
-    assert default < 25 < 60 < realistic
+    default, long_tail = map(int, re.findall(r"(\d+)%", printed))
+    assert default < 25 < 85 <= long_tail
 
 
-def test_torchrec_gains_from_histories(real_source):
+def test_torchrec_gains_from_histories():
     support.needs("torchrec")
-    printed = support.run(EXAMPLES / "train_torchrec.py").stdout
-    popular, without, model = map(float, re.findall(r"test AUC (\S+)", printed))
-    assert model > max(popular, without) + 0.04
+    quicker = "--batch-size=4096", "--learning-rate=0.01", "--length=20"
+    printed = support.run(EXAMPLES / "train_torchrec.py", "--splits=test", *quicker).stdout
+    for *baselines, model in np.array(re.findall(r"test AUC (\S+)", printed), float).reshape(2, 4):
+        assert model > max(baselines) + 0.01
+
+
+def test_a_long_tail_of_a_sample_is_like_the_real_whole(archive, movietweetings, real_data):
+    (retail,) = real_data.glob("online-retail/*.csv*")
+    sources = archive, movietweetings, retail
+    printed = support.run(EXAMPLES / "grow_a_sample.py", *sources, "--drop-missing").stdout
+    real, grown = (
+        np.array([x.split() for x in re.findall(f"^{name} (.*)", printed, re.M)], float)
+        for name in ("Real", "Long tail")
+    )
+    assert real.shape == (3, 6)
+    assert (np.abs(np.log(grown / real))[:, 0] < np.log(1.5)).all()
+    assert (np.abs(grown - real)[:, 1:] <= [0.06, 0.06, 0.06, 0.1, 0.1]).all()

@@ -19,6 +19,7 @@ from tests.support import SPLITS, command
 
 FIELDS = {"mean_keep_rate": 0.6, "seed": 3, "with_ratings": True}
 BUILD = "tensorflow_datasets/movielens_fractal/2x2_cdd97b2f2886e025/1.0.0"
+PUBLISHED = "train=train.csv,validation=validation.csv,test=test.csv"
 
 
 def unpack(commit, folder, monkeypatch):
@@ -35,6 +36,11 @@ def with_cache(tmp_path, monkeypatch):
 @pytest.fixture
 def format_2(tmp_path, monkeypatch):
     unpack("5388615", tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def format_3(tmp_path, monkeypatch):
+    unpack("c1abe8d", tmp_path, monkeypatch)
 
 
 @pytest.fixture
@@ -100,9 +106,32 @@ def test_an_export_of_format_2_verifies(format_2, folder):
     assert command("verify", folder, "--source", "ratings.csv") == 0
 
 
-def test_a_build_of_format_2_is_found_under_its_name_and_verifies(format_2):
+@pytest.mark.parametrize(
+    ("folder", "source"),
+    [
+        *((x, "ratings.csv") for x in ("hstu", "sasrec_validation", "mlperf", "parquet")),
+        *((x, "ratings.csv") for x in ("hstu_cut", "mlperf_cut")),
+        *((x, PUBLISHED) for x in ("hstu_published", "sasrec_published")),
+        ("misread_float_ids", "float_ids.csv"),
+        ("misread_padded", "padded.parquet"),
+        ("misread_day_and_clock", "day_and_clock.csv"),
+    ],
+)
+def test_an_export_of_the_third_release_verifies(format_3, folder, source):
+    assert command("verify", folder, "--source", source) == 0
+
+
+@pytest.mark.parametrize(
+    ("release", "fields"),
+    [
+        ("format_2", {"keep": "histories"}),
+        ("format_3", {"keep": "balanced", "with_validation": True}),
+    ],
+)
+def test_a_later_build_is_found_under_its_name_and_verifies(request, release, fields):
+    request.getfixturevalue(release)
     (folder,) = pathlib.Path().resolve().glob("tensorflow_datasets/*/2x2_*/1.0.0")
-    options = {"source": "ratings.csv", "keep": "histories", "with_timestamps": True, **FIELDS}
+    options = {"source": "ratings.csv", "with_timestamps": True, **fields, **FIELDS}
     builder = tfds.builder("movielens_fractal/2x2", **options)
     assert builder.data_dir == str(folder)
     expected = support.expected_records(mf.expand("2x2", **options))
@@ -110,8 +139,10 @@ def test_a_build_of_format_2_is_found_under_its_name_and_verifies(format_2):
     assert command("verify", folder, "--source", "ratings.csv") == 0
 
 
-def test_batches_keep_their_repr_and_their_arrays(format_2):
+@pytest.mark.parametrize("release", ["format_2", "format_3"])
+def test_batches_keep_their_repr_and_their_arrays(request, release):
     """Grain's checkpoints hold the repr."""
+    request.getfixturevalue(release)
     for then in json.loads(pathlib.Path("batches.json").read_text()):
         data = mf.expand(then["config"], **then["fields"])
         batches = eval(f"mf.{then['call']}", {"mf": mf, "data": data})

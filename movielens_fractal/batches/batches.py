@@ -124,6 +124,8 @@ class Batches:
         Args:
             cores: SparseCores in all, on all hosts.
             exact: Looks at every step, however long that takes. Endless batches must be sliced.
+
+        >>> ids, unique_ids = mf.ncf.train_batches(data, 65536).partition_limits(8)["item_id"]
         """
         schedule, cores = self._maker.schedule, check_int("cores", cores, 1, 2**16)
         if schedule.batch_size % cores:

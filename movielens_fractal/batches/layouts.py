@@ -1,17 +1,22 @@
 """How histories of different lengths are laid out in a batch: padded, spread or jagged."""
 
+import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 
 from movielens_fractal.batches.batches import Jagged
+from movielens_fractal.batches.columns import Choice
 from movielens_fractal.epochs.schedule import Schedule, Shard, padding_ids
 from movielens_fractal.errors import Error, check_choice, check_int, check_product
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Rows
+from movielens_fractal.expansion.rows import Draft, Rows
+from movielens_fractal.expansion.split import Listing
 from movielens_fractal.foundations.arrays import Bools, Int64s, aligned
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import absorb
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 
 LAYOUTS = ("padded", "spread", "jagged")
 TIMES = ("source", "seconds")
@@ -28,9 +33,11 @@ class Style:
         shard: tuple[int, int],
         layout: str,
         times: str,
+        columns: Choice | None = None,
     ) -> None:
+        self.columns = columns or Choice.of(plan)
         self.train = train = plan.splits["train"]
-        train.check_timed("a batch of sequences")
+        plan.check_timed("a batch of sequences")
         check_choice("layout", layout, LAYOUTS)
         check_choice("times", times, TIMES)
         self.layout, self.shard = layout, Shard.of(shard)
@@ -38,11 +45,18 @@ class Style:
         self.width = self.length = check_int("length", length, 1)
         if layout == "jagged":  # a row takes only the room of its events
             check_product(2**31 - 1, {"batch_size": self.batch_size, "length": self.length})
-            self.width = min(self.length, 1 + 2 * train.size // train.num_users)
+            self.width = min(self.length, 1 + 2 * train.size // train.shape.num_users)
         else:
             self.shard.check_width("batch_size", self.batch_size, "length", self.length)
+        others = (x for x in self.columns.history if x not in (RATING, TIMESTAMP))
+        self.width += (
+            self.width * sum(np.dtype(x.dtype).itemsize * (x.width or 1) for x in others) // 16
+        )
         self._seconds = _in_seconds(plan) if times == "seconds" else None
         self.int64s = ("ids",) if self._seconds else ("ids", "timestamps")
+
+    def rows(self, split: Listing, users: Int64s, draft: Draft) -> Rows:
+        return split.written(users, draft, self.columns.history)
 
     def schedule(self, rows: int) -> Schedule:
         return Schedule(rows, self.batch_size, self.shard)
@@ -51,10 +65,10 @@ class Style:
         if self._seconds is None:
             return timestamps
         first, ticks = self._seconds
-        return ((timestamps - first) // ticks).astype(np.int32)
+        return ((timestamps - first) * ticks.denominator // ticks.numerator).astype(np.int32)
 
 
-def _in_seconds(plan: Plan) -> tuple[int, int]:
+def _in_seconds(plan: Plan) -> tuple[int, Fraction]:
     """Returns what to take from a timestamp, and then to divide it by."""
     (first, last), ticks = plan.time_range, plan.ticks_per_second
     if (last - first) // ticks >= 2**31:
@@ -75,9 +89,10 @@ class Frame:
 
     def each_row(self, values: np.ndarray, bound: int | None = None) -> np.ndarray:
         """Returns [steps, rows]. The padding is 0, or for ids under a bound, spread over them."""
+        shape = *self.real.shape, *values.shape[1:]
         if self.real.all():
-            return values.reshape(self.real.shape)
-        found = np.zeros(self.real.shape, values.dtype)
+            return values.reshape(shape)
+        found = np.zeros(shape, values.dtype)
         found[self.real] = values
         if bound is not None:
             spread = [padding_ids(self._schedule, first, bound) for first in self._firsts]
@@ -86,12 +101,16 @@ class Frame:
 
     def features(self, rows: Rows) -> dict[str, Any]:
         style, sizes = self._style, self.each_row(rows.sizes)
-        carried = rows.carried | {"timestamp": style.times(rows.carried["timestamp"])}
+        carried = rows.carried | {TIMESTAMP: style.times(rows.carried[TIMESTAMP])}
         found = {
-            "user_id": self.each_row(rows.users.astype(style.train.dtype), style.train.num_users),
+            "user_id": self.each_row(
+                rows.users.astype(style.train.shape.dtype), style.train.shape.num_users
+            ),
             "item_ids": self.each_event(rows, rows.items, are_items=True),
-            **{f"{name}s": self.each_event(rows, values) for name, values in carried.items()},
+            **{x.in_histories: self.each_event(rows, values) for x, values in carried.items()},
         }
+        for attribute, values in style.columns.users.items():
+            found[attribute.name] = self.each_row(values[rows.users % style.train.shape.height])
         if style.layout == "jagged":
             return found | {"lengths": sizes.astype(np.int32)}
         return found | {"mask": self.each_event(rows, np.ones(len(rows.items), bool))}
@@ -101,18 +120,21 @@ class Frame:
         style, sizes = self._style, self.each_row(rows.sizes)
         if style.layout == "jagged":
             return Jagged(values, np.append(0, np.cumsum(sizes.sum(axis=1))))
-        found = aligned((*sizes.shape, style.length), values.dtype)
-        _pad(sizes.reshape(-1), values, found.reshape(-1, style.length))
+        found = aligned((*sizes.shape, style.length, *values.shape[1:]), values.dtype)
+        each = math.prod(values.shape[1:])
+        _pad(sizes.reshape(-1) * each, values.reshape(-1), found.reshape(sizes.size, -1))
         if are_items and style.layout == "spread":
             rows_of = found.reshape(-1, style.length)
-            _spread(sizes.reshape(-1), self.positions.reshape(-1), style.train.num_items, rows_of)
+            _spread(
+                sizes.reshape(-1), self.positions.reshape(-1), style.train.shape.num_items, rows_of
+            )
         return found
 
     def unused_items(self) -> np.ndarray:
         """Returns an item for each row, for a target that has no weight."""
         train = self._style.train
-        return (self.positions % train.num_items * (self._style.layout == "spread")).astype(
-            train.dtype
+        return (self.positions % train.shape.num_items * (self._style.layout == "spread")).astype(
+            train.shape.dtype
         )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from movielens_fractal.errors import Error, check_int
+from movielens_fractal.errors import Error, check_array, check_int
 from movielens_fractal.foundations.arrays import Float32s
 
 
@@ -29,8 +29,15 @@ def metrics(
         k: The length of the list that a user is shown.
         seen: For all items, those to leave out of each ranking: a sparse [users, num_items]
             matrix, such as rows of `data.users`.
+
+    >>> mf.ncf.metrics([[0.2, 0.9, 0.5]], [[4, 5, 7]], k=2).hit_rate.tolist()
+    [1.0]
     """
-    k, scores, item_ids = check_int("k", k, 1), _array(scores), _array(item_ids)
+    k, scores, item_ids = (
+        check_int("k", k, 1),
+        _array("scores", scores),
+        _array("item_ids", item_ids),
+    )
     if scores.ndim != 2 or item_ids.shape not in (scores.shape, scores.shape[:1]):
         raise Error(
             "scores and item_ids must both be [users, 1 + negatives], or be [users, num_items] "
@@ -64,12 +71,19 @@ def ranking(top_items: ArrayLike, truth: scipy.sparse.sparray) -> Ranking:
             short list, and an item that comes twice counts once.
         truth: A sparse [users, num_items] matrix, such as rows of `data.users(..., "test")`. Each
             stored entry is a held-out item, whatever its value.
+
+    >>> mf.metrics.ranking([[2, 0]], scipy.sparse.csr_array([[0, 1, 1]])).recall.tolist()
+    [0.5]
     """
-    top = _array(top_items)
-    if not scipy.sparse.issparse(truth) or top.ndim != 2 or len(top) != truth.shape[0]:
+    top = _array("top_items", top_items, "; fill the short ones with -1")
+    if (
+        not scipy.sparse.issparse(truth)
+        or (top.ndim, truth.ndim) != (2, 2)
+        or len(top) != truth.shape[0]
+    ):
         raise Error(
             "top_items must be [users, k], and truth a sparse [users, num_items]; "
-            f"got {top.shape} and a {type(truth).__name__} of {np.shape(truth)}"
+            f"got {top.shape} and a {type(truth).__name__} of {getattr(truth, 'shape', 'no shape')}"
         )
     if top.dtype.kind not in "iu":
         raise Error(f"top_items must be item ids, not scores; got {top.dtype}")
@@ -88,12 +102,12 @@ def ranking(top_items: ArrayLike, truth: scipy.sparse.sparray) -> Ranking:
     return Ranking(*(np.where(sizes > 0, x, np.nan).astype(np.float32) for x in found))
 
 
-def _array(values: Any) -> np.ndarray:
+def _array(name: str, values: Any, remedy: str = "") -> np.ndarray:
     """Takes a PyTorch tensor too: on any device, with a gradient, or in bfloat16."""
     if hasattr(values, "detach"):
         values = values.detach().cpu()
         values = values.float() if values.is_floating_point() and values.itemsize < 4 else values
-    return np.asarray(values)
+    return check_array(name, values, remedy)
 
 
 def _rank_among_sampled(scores: np.ndarray, item_ids: np.ndarray) -> np.ndarray:
@@ -110,6 +124,7 @@ def _rank_among_all(
     behind = scores < scores[users, positives][:, None]
     behind[users, positives] = True
     if seen is not None:
+        seen = seen if scipy.sparse.issparse(seen) else _array("seen", seen)
         if np.shape(seen) != scores.shape:
             raise Error(f"seen must have the shape of scores, {scores.shape}, got {np.shape(seen)}")
         behind[scipy.sparse.coo_array(seen).coords] = True  # a stored rating of 0 counts too

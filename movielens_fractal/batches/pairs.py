@@ -1,5 +1,7 @@
 """Every interaction once, as NumPy arrays. `streams/graph/pairs.py` is its twin."""
 
+from typing import Any
+
 import numpy as np
 
 from movielens_fractal.batches.batches import Maker
@@ -13,9 +15,10 @@ _ROWS_AT_ONCE = 1 << 15  # their work space stays in the cache
 
 def maker(epoch: Pairs) -> Maker:
     split, schedule = epoch.split, epoch.schedule
-    carried = {name: split.by_entry(name) for name in split.carried}
-    bounds = {"user_id": split.num_users, "item_id": split.num_items}
-    types = dict.fromkeys(bounds, split.dtype) | {name: x.dtype for name, x in carried.items()}
+    bounds = {"user_id": split.shape.num_users, "item_id": split.shape.num_items}
+    types: dict[str, Any] = dict.fromkeys(bounds, split.shape.dtype) | {
+        x.name: x.dtype for x in split.schema
+    }
 
     def compute(_: Int64s, firsts: Int64s) -> Arrays:
         """The steps are consecutive, and so their rows are."""
@@ -27,10 +30,12 @@ def maker(epoch: Pairs) -> Maker:
             numbers, at = firsts[0] + np.arange(start, stop), slice(start, stop)
             if epoch.key is not None:
                 numbers = randomness.permuted(epoch.key, split.size, numbers)
-            flat["user_id"][at], flat["item_id"][at], entries = split.interactions(numbers)
+            flat["user_id"][at], flat["item_id"][at], carried = split.interactions(
+                numbers, split.schema
+            )
             flat["weight"][at] = 1
-            for name, values in carried.items():
-                flat[name][at] = values.take(entries)
+            for attribute, values in carried.items():
+                flat[attribute.name][at] = values
         for name, values in flat.items():
             values[real:] = padding_ids(schedule, firsts[-1], bounds[name]) if name in bounds else 0
         return batch

@@ -38,17 +38,20 @@ def description(config: Config) -> str:
         splits = "Both splits have", "Test descends from each source user's last interactions."
     else:
         splits = "Each split has", "The splits were made in the source, before it was grown."
+    method = "by the randomized Kronecker product of Belletti et al. (2019)"
+    if config.growth == "long_tail":
+        method = "by copying its users and multiplying its rare items"
     return (
-        f"Artificial user/item interactions, grown from {origin} by the randomized Kronecker "
-        f"product of Belletti et al. (2019). {splits[0]} one record for every user, in id order, "
-        f"with that user's distinct items. {splits[1]} The metadata holds the sizes, and the "
-        "recipe that makes this data again."
+        f"Artificial user/item interactions, grown from {origin} {method}. "
+        f"{splits[0]} one record for every user, in id order, "
+        f"with that user's {'events' if config.repeats else 'distinct items'}. {splits[1]} The "
+        "metadata holds the sizes, and the recipe that makes this data again."
     )
 
 
 def terms(config: Config) -> str:
     if release := release_of(config):
         return releases.terms(release)
-    if isinstance(config.source, str) and config.source in ("synthetic-20m", "synthetic-small"):
+    if isinstance(config.source, str) and config.source in releases.SYNTHETIC:
         return "The source is synthetic, generated from a seed. Use the data as you like."
     return "The terms of the source hold for this expansion of it."

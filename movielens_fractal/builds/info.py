@@ -2,6 +2,7 @@
 
 import json
 import logging
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from etils import epath
 from movielens_fractal.builds import credits
 from movielens_fractal.config import Config
 from movielens_fractal.foundations import presets, storage, tfds_internals
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute
 
 _log = logging.getLogger(__name__)
 
@@ -52,24 +54,28 @@ def folder_name(config: Config, data_dir: storage.PathLike | None) -> str:
         return name
     from movielens_fractal.source import prepare
 
-    shape = "custom" if config.rows is None else f"{config.rows}x{config.cols}"
+    shape = f"{config.rows}x{config.cols}" if config.rows and config.cols else "custom"
     return f"{shape}_{prepare.config_digest(config, prepare.Workspace.at(data_dir))[:16]}"
 
 
-def features(config: Config, ids: np.dtype) -> tfds.features.FeaturesDict:
+def features(schema: Iterable[Attribute], ids: np.dtype) -> tfds.features.FeaturesDict:
     found = {
         "user_id": tfds.features.Tensor(shape=(), dtype=ids.type),
         "item_ids": tfds.features.Tensor(shape=(None,), dtype=ids.type),
     }
-    if config.with_ratings:
-        found["ratings"] = tfds.features.Tensor(shape=(None,), dtype=np.float32)
-    if config.with_timestamps:
-        found["timestamps"] = tfds.features.Tensor(shape=(None,), dtype=np.int64)
+    for x in schema:
+        encoding = "bytes" if x.dtype == "float64" else "none"  # a list of floats has 32 bits
+        found[x.in_records] = tfds.features.Tensor(
+            shape=(None,), dtype=np.dtype(x.dtype).type, encoding=encoding
+        )
     return tfds.features.FeaturesDict(found)
 
 
 def dataset_info(builder: Any, config: Config) -> tfds.core.DatasetInfo:
-    metadata, record = Metadata(), features(config, np.dtype(np.int32))
+    known = (RATING,) * config.with_ratings + (
+        TIMESTAMP,
+    ) * config.with_timestamps  # before a build
+    metadata, record = Metadata(), features(known, np.dtype(np.int32))
     metadata.config = config
     if builder.is_prepared():
         metadata.load_metadata(builder.data_dir)

@@ -4,8 +4,9 @@ TFDS has no random access to TFRecords, and with Parquet it ignores a split's sl
 """
 
 import bisect
+import contextlib
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,17 +17,33 @@ from movielens_fractal.foundations import storage
 
 
 class _TfRecordFile:
-    """Finds where its records start when the first is asked for. It holds no file open."""
+    """Finds where its records start when the first is asked for. It holds no local file open.
+
+    One in a bucket is copied, since each read from there fetches thousands of records.
+    """
 
     def __init__(self, path: str) -> None:
         from movielens_fractal.output.formats import tfrecord
 
-        self._path, starts = epath.Path(path), [0]
-        with self._path.open("rb") as file:
-            while head := file.read(tfrecord.HEAD):
+        self._path, starts = path, [0]
+        self._copy = None if storage.is_local(path) else storage.mapped_copy(epath.Path(path))
+        with self._opened() as read:
+            while head := read(starts[-1], tfrecord.HEAD):
                 starts.append(starts[-1] + tfrecord.frame_size(head))
-                file.seek(starts[-1])
         self._starts = np.array(starts, np.uint64)
+
+    @contextlib.contextmanager
+    def _opened(self) -> Iterator[Callable[[int, int], bytes]]:
+        if (copy := self._copy) is not None:
+            yield lambda start, size: copy[start : start + size]
+            return
+        with open(self._path, "rb") as file:
+
+            def read(start: int, size: int) -> bytes:
+                file.seek(start)
+                return file.read(size)
+
+            yield read
 
     def __len__(self) -> int:
         return len(self._starts) - 1
@@ -35,9 +52,8 @@ class _TfRecordFile:
         from movielens_fractal.output.formats import tfrecord
 
         start, stop = self._starts[index : index + 2].tolist()
-        with self._path.open("rb") as file:
-            file.seek(start)
-            return tfrecord.unframed(file.read(stop - start))
+        with self._opened() as read:
+            return tfrecord.unframed(read(start, stop - start))
 
 
 class _ParquetFile:

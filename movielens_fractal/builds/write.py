@@ -19,11 +19,12 @@ from movielens_fractal.config import Config
 from movielens_fractal.errors import Error, check_int
 from movielens_fractal.expansion import opening, plan
 from movielens_fractal.foundations import presets, storage, tfds_internals
-from movielens_fractal.output import beam, publish, staging
+from movielens_fractal.output import beam, formats, publish, staging
 from movielens_fractal.output.formats import tfds_shards
 from movielens_fractal.output.job import Job
 from movielens_fractal.source import prepare as sources
-from movielens_fractal.source.prepare import BUILT_IN, Workspace
+from movielens_fractal.source.inputs import BUILT_IN
+from movielens_fractal.source.prepare import Workspace
 
 _log = logging.getLogger(__name__)
 
@@ -80,14 +81,16 @@ def _is_wanted(builder: Any, settings: tfds.download.DownloadConfig) -> bool:
 
 
 def _job(opened: plan.Plan, settings: tfds.download.DownloadConfig, file_format: str) -> Job:
-    records = opened.splits["train"].num_users
+    records = opened.splits["train"].shape.num_users
     if (most := settings.max_examples_per_split) is not None:
         records = min(records, check_int("max_examples_per_split", most, 1))
     counts = {
-        name: _shard_count(settings, tfds_shards.size(split, 0, records), records)
-        for name, split in opened.splits.items()
+        name: _shard_count(settings, tfds_shards.size(opened, name, 0, records), records)
+        for name in opened.splits
     }
-    return tfds_shards.job(opened, file_format, records, counts)
+    return formats.job(
+        opened, "tfds", {"file_format": file_format, "records": records, "num_shards": counts}
+    )
 
 
 def _shard_count(settings: tfds.download.DownloadConfig, size: int, records: int) -> int:
@@ -114,7 +117,7 @@ def _describe(
     """Writes TFDS's own files about the shards, and returns their names."""
     config, train = builder.builder_config.expansion, job.plan.splits["train"]
     found = info.dataset_info(builder, config)
-    tfds_internals.set_features(found, info.features(config, train.dtype))
+    tfds_internals.set_features(found, info.features(train.schema, train.shape.dtype))
     found.set_file_format(job.options["file_format"])
     splits = []
     for name in job.plan.splits:

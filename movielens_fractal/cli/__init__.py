@@ -9,13 +9,18 @@ from collections.abc import Iterable, Sequence
 from typing import Any
 
 import movielens_fractal
-from movielens_fractal.config import FIELDS, SPLITS
+from movielens_fractal.config import FIELDS, SPLITS, TABLES
 from movielens_fractal.config.fields import Stage
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import presets
 
 _PROGRAM = "movielens-fractal"
-_SOURCE_FLAGS = ["source", *(name for name, x in FIELDS.items() if x.stage & Stage.READING)]
+TYPE_BYTES = {"float32": 4, "bfloat16": 2, "float16": 2, "int8": 1}
+_SOURCE_FLAGS = [
+    "source",
+    *TABLES,
+    *(name for name, x in FIELDS.items() if x.stage & Stage.READING),
+]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -38,7 +43,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     except BrokenPipeError:  # as after `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 141
-    except Exception:  # Python would exit with 1, as if `verify` had found a difference
+    except Exception as error:  # Python would exit with 1, as if `verify` had found a difference
+        from movielens_fractal.foundations import storage
+
+        if isinstance(error, storage.failures()):
+            print(f"{_PROGRAM}: cannot reach a file: {error}", file=sys.stderr)
+            return 2
         traceback.print_exc()
         print(f"{_PROGRAM}: this failure was not expected, and may be a bug", file=sys.stderr)
         return 70
@@ -66,8 +76,8 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("folder", help="a build or an export, or the config name of a build")
         else:
             recipe = "" if name == "build" else ", or a recipe file or its folder"
-            names = f"{', '.join(presets.presets())}, any MxN{recipe} (default: %(default)s)"
-            sub.add_argument("config", nargs="?", default=presets.DEFAULT, help=names)
+            names = f"{', '.join(presets.presets())}, any MxN{recipe} (default: {presets.DEFAULT})"
+            sub.add_argument("config", nargs="?", help=names)
             others = [field for field in FIELDS if field not in _SOURCE_FLAGS]
             _field_flags(sub.add_argument_group("expansion"), others)
         return sub
@@ -88,7 +98,9 @@ def _parser() -> argparse.ArgumentParser:
     build.add_argument("--overwrite", action="store_true", help="replace an earlier build")
 
     export = command("export", "write the files that another trainer reads")
-    export.add_argument("--format", required=True, choices=("mlperf", "hstu", "sasrec", "parquet"))
+    export.add_argument(
+        "--format", required=True, choices=("mlperf", "hstu", "sasrec", "dlrm_v4", "parquet")
+    )
     export.add_argument("--out", required=True, metavar="DIR", help="an empty or new folder")
     export.add_argument(
         "--split",
@@ -96,9 +108,38 @@ def _parser() -> argparse.ArgumentParser:
         default="test",
         help="what its consumer is tested on; later splits are left out (default: %(default)s)",
     )
+    export.add_argument(
+        "--parts", type=int, metavar="N", help="Parquet files in each split (default: by size)"
+    )
     export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
 
     command("verify", "check every file of a build or an export against its recipe")
+
+    profile = command(
+        "profile", "measure what the stream does to a batch, to shards and to a cache"
+    )
+    for name, default, text in (
+        ("batch-size", 65536, "events in a batch"),
+        ("shards", 64, "an item's shard is its id modulo this"),
+        ("width", 128, "numbers in a row of an embedding table"),
+    ):
+        text += " (default: %(default)s)"
+        profile.add_argument(f"--{name}", type=int, default=default, metavar="N", help=text)
+    profile.add_argument(
+        "--dtype", choices=TYPE_BYTES, default="float32", help="their type (default: %(default)s)"
+    )
+    profile.add_argument(
+        "--period",
+        type=float,
+        metavar="SECONDS",
+        help="in time order, as in 3600 (default: shuffled)",
+    )
+    profile.add_argument(
+        "--cache-rows",
+        metavar="N,N",
+        help="as in 50k,500k (default: 0.1%%, 1%% and 10%% of the items)",
+    )
+    profile.add_argument("--json", action="store_true", help="print JSON")
 
     report = command("report", "measure an expansion, and write an HTML page and JSON")
     report.add_argument(

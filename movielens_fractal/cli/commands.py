@@ -4,14 +4,16 @@ import json
 from argparse import Namespace
 from typing import Any
 
-from movielens_fractal.cli import summary
+from movielens_fractal.cli import TYPE_BYTES, summary
 from movielens_fractal.config import FIELDS
-from movielens_fractal.errors import Error
+from movielens_fractal.epochs.profile import describe
+from movielens_fractal.errors import Error, check_int
 from movielens_fractal.expansion.opening import Openable, open_plan
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import presets, storage
 from movielens_fractal.output import formats, publish
 from movielens_fractal.output import verify as verification
+from movielens_fractal.output.job import Tally
 
 
 def info(arguments: Namespace) -> int:
@@ -63,22 +65,20 @@ def _check_same_build(builder: Any, given: dict[str, Any]) -> None:
 
 def export(arguments: Namespace) -> int:
     target = storage.absolute(arguments.out)
-    job = formats.export(_open(arguments.config, arguments), arguments.format, arguments.split)
-    written = publish.export(job, target, arguments.overwrite)
-    files = verification.manifest_of(target)["files"].values()
-    kept, size = (sum(file.get(key, 0) for file in files) for key in ("interactions", "bytes"))
+    plan = _open(arguments.config, arguments)
+    job = formats.export(plan, arguments.format, arguments.split, arguments.parts)
+    written, files = (
+        publish.export(job, target, arguments.overwrite),
+        verification.manifest_of(target)["files"],
+    )
+    kept, size = (sum(x.get(key, 0) for x in files.values()) for key in ("interactions", "bytes"))
     total = job.plan.through(arguments.split).size
     print(f"{'Exported' if written else 'Already exported'}: {target} ({storage.spelled(size)})")
     print("Tell its consumer: num_users={num_users}, num_items={num_items}".format(**job.sizes))
     if kept < total:
         print(f"It holds {kept:,} of {total:,} interactions; {job.format} cannot take the others.")
-    if job.format in ("hstu", "sasrec") and not job.plan.config.with_timestamps:
-        print("Its lines are in a random order. For time order: --keep histories --with-timestamps")
-    if job.format == "hstu":
-        print(
-            "Its reader takes item ids for times, and so is given the target. Set "
-            "hstu_encoder.enable_relative_attention_bias = False, or use --format sasrec."
-        )
+    for note in job.notes({x.name: Tally(files[x.name]["records"]) for x in job.parts}):
+        print(note)
     return 0
 
 
@@ -95,6 +95,25 @@ def verify(arguments: Namespace) -> int:
     return 1 if faults else 0
 
 
+def profile(arguments: Namespace) -> int:
+    row_bytes = check_int("width", arguments.width, 1) * TYPE_BYTES[arguments.dtype]
+    rows = arguments.cache_rows and arguments.cache_rows.split(",")
+    plan = _open(arguments.config, arguments)
+    found = describe(plan, arguments.batch_size, arguments.period, rows or None, arguments.shards)
+    shape = plan.shape
+    for name, users, items in (
+        ("expansion", shape.num_users, shape.num_items),
+        ("source", shape.height, shape.width),
+    ):
+        found[name] |= {"num_users": users, "num_items": items}
+        found[name] |= {
+            "user_table_bytes": users * row_bytes,
+            "item_table_bytes": items * row_bytes,
+        }
+    print(json.dumps(found, indent=2) if arguments.json else summary.workload(found, arguments))
+    return 0
+
+
 def report(arguments: Namespace) -> int:
     from movielens_fractal.report import write
 
@@ -108,12 +127,12 @@ def _overrides(arguments: Namespace) -> dict[str, Any]:
     return {name: value for name, value in vars(arguments).items() if name in FIELDS}
 
 
-def _open(config: Openable, arguments: Namespace) -> Plan:
+def _open(config: Openable | None, arguments: Namespace) -> Plan:
     given = vars(arguments).get
     return open_plan(config, given("data_dir"), given("manual_dir"), _overrides(arguments))
 
 
-def _builder(name: str, arguments: Namespace) -> Any:
+def _builder(name: str | None, arguments: Namespace) -> Any:
     from movielens_fractal.movielens_fractal_dataset_builder import MovielensFractal
 
     root = storage.data_root(vars(arguments).get("data_dir"))

@@ -1,13 +1,16 @@
-"""What `movielens-fractal info` shows."""
+"""What `movielens-fractal info` and `profile` show."""
 
+import itertools
+from argparse import Namespace
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from movielens_fractal.config import label_of, to_json
-from movielens_fractal.expansion import ranges
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations import parallel, storage
+from movielens_fractal.foundations import storage
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.output.formats import tfds_shards
 
 # Past these, counting would take more than a few seconds.
@@ -16,19 +19,24 @@ _MOST_USERS, _MOST_ITEMS, _MOST_ENTRIES = 30_000_000, 30_000_000, 1_000_000_000
 
 def facts(plan: Plan) -> dict[str, Any]:
     source, train = plan.source, plan.splits["train"]
-    items = [np.bincount(x.indices, minlength=train.width) for x in (source.train, source.test)]
+    items = [
+        np.bincount(x.indices, minlength=train.shape.width) for x in (source.train, source.test)
+    ]
     return {
         "config": to_json(plan.config),
-        "num_users": train.num_users,
-        "num_items": train.num_items,
+        "num_users": train.shape.num_users,
+        "num_items": train.shape.num_items,
         "num_interactions": {name: split.size for name, split in plan.splits.items()},
         **_never_trained_on(plan),
-        "id_type": train.dtype.name,
-        "estimated_bytes": sum(tfds_shards.size(x, 0, x.num_users) for x in plan.splits.values()),
+        **({"columns": columns} if (columns := _further_columns(plan)) else {}),
+        "id_type": train.shape.dtype.name,
+        "estimated_bytes": sum(
+            tfds_shards.size(plan, x, 0, plan.shape.num_users) for x in plan.splits
+        ),
         "source": {
             "digest": source.digest,
-            "num_users": train.height,
-            "num_items": train.width,
+            "num_users": train.shape.height,
+            "num_items": train.shape.width,
             "num_interactions": {name: matrix.nnz for name, matrix in source.splits.items()},
             "users_with_no_train_event": int(np.count_nonzero(np.diff(source.train.indptr) == 0)),
             "test_items_never_trained_on": _only_in_test(*items),
@@ -37,21 +45,37 @@ def facts(plan: Plan) -> dict[str, Any]:
     }
 
 
+def _further_columns(plan: Plan) -> dict[str, str]:
+    return {
+        x.name: f"{'text' if x.words else x.dtype}{' in lists' * bool(x.width)}, of the {x.of}"
+        for x in plan.attributes.values()
+        if x not in (RATING, TIMESTAMP)
+    }
+
+
 def _never_trained_on(plan: Plan) -> dict[str, int | None]:
     train, users, items = plan.splits["train"], None, None
-    if train.num_users <= _MOST_USERS and train.num_users * train.n <= _MOST_ENTRIES:
-        occupied = parallel.ordered_map(train.occupied, range(train.m))
-        users = train.num_users - sum(int(np.count_nonzero(x)) for x in occupied)
-    entries = (
-        train.size if train.layout.whole_histories else len(train.live) * train.layout.drop.size
-    )
-    if train.num_items <= _MOST_ITEMS and entries + 10**5 * len(train.live) <= 2 * _MOST_ENTRIES:
-        items = _only_in_test(*(ranges.item_counts(plan.splits[x]) for x in ("train", "test")))
+    if (
+        train.shape.num_users <= _MOST_USERS
+        and train.shape.height * train.row_blocks.sum() <= _MOST_ENTRIES
+    ):
+        users = train.shape.num_users - train.roster().size
+    if train.shape.num_items <= _MOST_ITEMS and train.counting_cost <= 2 * _MOST_ENTRIES:
+        items = _only_in_test(*(plan.splits[x].item_counts() for x in ("train", "test")))
     return {"users_with_no_train_event": users, "test_items_never_trained_on": items}
 
 
 def _only_in_test(train_counts: np.ndarray, test_counts: np.ndarray) -> int:
     return int(np.count_nonzero(test_counts[train_counts == 0]))
+
+
+def _method(config: dict[str, Any]) -> list[tuple[str, str]]:
+    if config.get("growth") == "long_tail":
+        return [
+            ("Expansion", "long tail, {rows:,} copies of each user, seed {seed}".format(**config))
+        ]
+    grid = "{rows}x{cols}, seed {seed}, shuffle {shuffle}".format(**config)
+    return [("Expansion", grid), ("  keeps", config.get("keep", "interactions"))]
 
 
 def table(facts: dict[str, Any]) -> str:
@@ -70,10 +94,10 @@ def table(facts: dict[str, Any]) -> str:
 
     config, source = facts["config"], facts["source"]
     lines = [
-        ("Expansion", "{rows}x{cols}, seed {seed}, shuffle {shuffle}".format(**config)),
-        ("  keeps", config.get("keep", "interactions")),
+        *_method(config),
         *counts(facts),
         ("  ids", facts["id_type"]),
+        *(("  column", f"{name}: {kind}") for name, kind in facts.get("columns", {}).items()),
         ("  on disk", f"about {storage.spelled(facts['estimated_bytes'])} as TFRecords"),
         ("Source", label_of(config["source"])),
         ("  rows read", f"{source['rows']:,}"),
@@ -84,3 +108,33 @@ def table(facts: dict[str, Any]) -> str:
         *counts(source),
     ]
     return "\n".join(f"{name:<13}{value}" for name, value in lines)
+
+
+def workload(found: dict[str, dict[str, Any]], flags: Namespace) -> str:
+    def line(label: str, key: str, spell: Callable[[Any], str]) -> tuple[str, ...]:
+        return label, *(spell(side[key]) for side in found.values())
+
+    def caches(side: dict[str, Any]) -> Iterator[str]:
+        for rows, rate in side["lru"].items():
+            yield f"{'not filled' if rate is None else format(rate, '.1%')} at {rows:,} rows"
+
+    count, share, row = "{:,}".format, "{:.1%}".format, f"{flags.width} x {flags.dtype}"
+    hits = itertools.zip_longest(*map(caches, found.values()), fillvalue="")
+    lines = [
+        (
+            f"In periods of {flags.period:g} s" if flags.period else "Shuffled",
+            "Expansion",
+            "Source",
+        ),
+        line("Users", "num_users", count),
+        line("Items", "num_items", count),
+        line(f"Table of users, {row}", "user_table_bytes", storage.spelled),
+        line(f"Table of items, {row}", "item_table_bytes", storage.spelled),
+        line(f"Distinct users in {flags.batch_size:,} events", "distinct_users", share),
+        line(f"Distinct items in {flags.batch_size:,} events", "distinct_items", share),
+        line("The hottest item's share", "hottest_item", "{:.3%}".format),
+        line(f"Fullest of {flags.shards} shards, over the mean", "shard_skew", "{:.2f}".format),
+        *(("Hits of a warm LRU cache", *rates) for rates in hits),
+        line("Events seen", "events", count),
+    ]
+    return "\n".join("{:<38}{:>30}{:>30}".format(*cells) for cells in lines)

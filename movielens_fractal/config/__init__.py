@@ -1,16 +1,15 @@
 """`Config`: everything that decides which data set is meant."""
 
 import dataclasses
-import datetime
 import hashlib
-import numbers
-import os
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
-from movielens_fractal.config.columns import checked_columns
+from movielens_fractal.config import checks, sizes
+from movielens_fractal.config.checks import SPLITS as SPLITS
+from movielens_fractal.config.columns import checked_carry, checked_columns
 from movielens_fractal.config.fields import (
     Declaration,
     Stage,
@@ -19,22 +18,25 @@ from movielens_fractal.config.fields import (
     moment,
     paths,
     rate,
+    table,
 )
 from movielens_fractal.errors import (
     Error,
     check_choice,
-    check_int,
     check_real,
     check_seed,
+    in_seconds,
     suggestion,
 )
 
 SHUFFLES = ("uniform", "similar", "none")
 KEEPS = ("interactions", "histories", "balanced")
-SPLITS = ("train", "validation", "test")
+GROWTHS = ("fractal", "long_tail")
+TABLES = {"item_table": "item", "user_table": "user"}  # each field, and whose rows it has
+TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds"}
+TIME_UNITS |= {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 MIN_KEEP_RATE, MAX_KEEP_RATE = 0.01, 0.95
-MAX_BLOCKS = 2**22  # the rates are a dense matrix, in memory and in the recipe
-MAX_RANK = 1024  # singular triplets of the source, min(rows, cols)
+INPUTS = ("source", "reduced", *TABLES)  # the fields that may be paths, or things in memory
 IN_MEMORY = "<in memory>"  # stands for a table or a matrix in JSON
 
 
@@ -74,8 +76,23 @@ class Config:
         test_from: Cuts at one time for everyone, from which on events are test. It is a number in
             the source's unit, a date in UTC, or a float under 1 for that quantile of the events.
         validation_from: An earlier cut, from which on events are validation.
-        gap: Seconds before each cut whose events are dropped.
+        gap: Seconds, or a `timedelta`, before each cut whose events are dropped.
         ordered: Whether the order of the rows, or of a line's items, is their time.
+        growth: "fractal" is the paper's grid of blocks. With "long_tail" each user is a copy of one
+            source user, all share the popular items, and the rare ones multiply; `cols` is then
+            the square root of `rows` by default.
+        time_spread: With the long tail, the share of the source's range of times over which the
+            copies of an event are spread.
+        num_users: About how many users there are to be, in place of `rows`.
+        num_items: Likewise in place of `cols`. With the long tail it is met exactly.
+        num_events: About how many train interactions, in place of the keep rate, or with the
+            long tail, of `rows`.
+        repeats: Whether every row is an event, where a user and an item would count once.
+        carry: The names of further columns that each copy of an event carries.
+        item_table: A file or a table in memory with a row for each item, or True for the one that
+            comes with a MovieLens or synthetic source.
+        user_table: Likewise, with a row for each user.
+        time_unit: What timestamps count, if they are plain numbers. `gap` and periods need it.
     """
 
     rows: int | None = declare(None, Stage.RATES, "times the source's users", "M", int)
@@ -132,11 +149,36 @@ class Config:
     )
     gap: float = declare(0, Stage.SOURCE, "time to drop before each cut", "SECONDS", float, since=3)
     ordered: bool = declare(False, Stage.READING, "take the order of the rows as time", since=3)
+    growth: str = declare("fractal", Stage.BLOCKS, "how the source grows", choices=GROWTHS, since=4)
+    time_spread: float = declare(
+        0.25, Stage.BLOCKS, "how far the long tail spreads copies in time", "SHARE", float, since=4
+    )
+    num_users: Any = declare(None, Stage.BLOCKS, "in place of --rows, as in 50M", "N", since=4)
+    num_items: Any = declare(None, Stage.BLOCKS, "in place of --cols, as in 5M", "N", since=4)
+    num_events: Any = declare(None, Stage.BLOCKS, "train interactions, as in 10B", "N", since=4)
+    repeats: bool = declare(False, Stage.SOURCE, "keep every row as an event", since=4)
+    carry: Any = declare(None, Stage.READING, "more columns, as in kind,price", "NAMES", since=4)
+    item_table: Any = declare(
+        None,
+        Stage.SOURCE,
+        "a row for each item, or true for the source's own",
+        "PATH",
+        table,
+        since=4,
+    )
+    user_table: Any = declare(None, Stage.SOURCE, "a row for each user", "PATH", since=4)
+    time_unit: str | None = declare(
+        None,
+        Stage.SOURCE | Stage.BLOCKS,
+        "what plain timestamps count",
+        choices=(*TIME_UNITS,),
+        since=4,
+    )
 
     def __post_init__(self) -> None:
         for name, field in FIELDS.items():
             value = getattr(self, name)
-            if field.choices:
+            if field.choices and value is not field.default:
                 check_choice(name, value, field.choices)
             if isinstance(field.default, bool) and not isinstance(value, bool):
                 raise Error(f"{name} must be True or False, got {value!r}")
@@ -145,20 +187,23 @@ class Config:
         if self.date_format is not None and "%" not in str(self.date_format):
             raise Error(f"date_format must be like '%d/%m/%Y %H:%M', got {self.date_format!r}")
         if self.encoding is not None:
-            _check_encoding(self.encoding)
-        reduced = _checked_reduced(self.reduced)
+            checks.check_encoding(self.encoding)
+        self._check_growth()
+        reduced = checks.reduced(self.reduced)
         checked = {
-            **_checked_shape(self.rows, self.cols, reduced),
+            **sizes.checked(vars(self) | {"reduced": reduced}),
             "reduced": reduced,
-            "source": _checked_source(self.source),
+            "source": checks.source(self.source),
             "seed": check_seed("seed", self.seed),
-            "block_rate": check_real("block_rate", self.block_rate, 1 / MAX_BLOCKS, 1),
+            "block_rate": check_real("block_rate", self.block_rate, 1 / sizes.MAX_BLOCKS, 1),
+            "time_spread": check_real("time_spread", self.time_spread, 0, 1),
             "columns": checked_columns(self.columns),
-            "test_from": _checked_cut("test_from", self.test_from),
-            "validation_from": _checked_cut("validation_from", self.validation_from),
-            "gap": check_real("gap", self.gap, 0, 1e18) or 0,
+            "test_from": checks.cut("test_from", self.test_from),
+            "validation_from": checks.cut("validation_from", self.validation_from),
+            "gap": check_real("gap", in_seconds("gap", self.gap), 0, 1e18) or 0,
+            "carry": checked_carry(self.carry),
+            **{name: checks.table(name, getattr(self, name)) for name in TABLES},
         }
-        self._check_split()
         if self.mean_keep_rate is not None:
             checked["mean_keep_rate"] = check_real(
                 "mean_keep_rate", self.mean_keep_rate, MIN_KEEP_RATE, MAX_KEEP_RATE
@@ -167,6 +212,24 @@ class Config:
             checked["min_rating"] = check_real("min_rating", self.min_rating, -1e30, 1e30)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        self._check_split()
+        self._check_tables()
+
+    def _check_growth(self) -> None:
+        for name in _meaningless(self.growth):
+            if not _is_default(FIELDS[name], getattr(self, name)):
+                raise _no_meaning(name, self.growth)
+
+    def _check_tables(self) -> None:
+        if self.growth == "long_tail":
+            return
+        if self.user_table is not None:
+            raise Error("user_table needs growth='long_tail': on a grid, a user is several people")
+        if self.keep == "interactions" and (self.repeats or self.item_table is not None):
+            raise Error(
+                f"{'repeats' if self.repeats else 'item_table'} needs growth='long_tail' or "
+                "keep='histories': the paper's dropout takes each pair once, and renames the items"
+            )
 
     def _check_split(self) -> None:
         if self.test_from is None and (self.validation_from is not None or self.gap):
@@ -179,8 +242,9 @@ class Config:
 
     def _identity(self) -> tuple[Any, ...]:
         values = dict(vars(self))
-        parts = parts_of(self.source).items()
-        values["source"] = tuple((k, x if isinstance(x, str) else id(x)) for k, x in parts)
+        for name in ("source", *TABLES):
+            parts = parts_of(values[name]).items()
+            values[name] = tuple((k, x if is_named(x) else id(x)) for k, x in parts)
         if isinstance(self.reduced, np.ndarray):
             values["reduced"] = matrix_digest(self.reduced)
         return tuple(values[name] for name in FIELDS)
@@ -197,6 +261,16 @@ FIELDS: dict[str, Declaration] = {
 }
 
 
+def _meaningless(growth: str) -> dict[str, Any]:
+    """Returns the fields that belong to the other kind of growth, with their defaults."""
+    of_grids = "keep", "shuffle", "mean_keep_rate", "block_rate", "reduced"
+    return {x: FIELDS[x].default for x in (of_grids if growth == "long_tail" else ["time_spread"])}
+
+
+def _no_meaning(name: str, growth: str) -> Error:
+    return Error(f"{name} has no meaning with growth={growth!r}; leave it out")
+
+
 def values_at(stage: Stage, config: Config) -> dict[str, Any]:
     """Returns the fields that take effect at a stage."""
     return {name: getattr(config, name) for name, field in FIELDS.items() if field.stage & stage}
@@ -205,16 +279,19 @@ def values_at(stage: Stage, config: Config) -> dict[str, Any]:
 def recipe_format(config: Config) -> int:
     """Returns the lowest recipe format that holds a config."""
     later_value = config.keep == "balanced" or isinstance(config.source, dict)
-    return 3 if later_value else max(FIELDS[name].since for name in to_json(config))
+    return max(3 * later_value, *(FIELDS[name].since for name in to_json(config)))
 
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:
-    """Returns `config` with some fields changed. A new `reduced` brings its own shape."""
+    """Returns `config` with some fields changed. A new size or growth undoes what it replaces."""
     for name in changes:
         if name not in FIELDS:
             raise Error(f"a config has no field {name!r}.{suggestion(name, FIELDS)}")
-    shape: dict[str, Any] = {} if changes.get("reduced") is None else {"rows": None, "cols": None}
-    return dataclasses.replace(config, **{**shape, **changes})
+    check_choice("growth", growth := changes.get("growth", config.growth), GROWTHS)
+    if unused := [name for name in _meaningless(growth) if name in changes]:
+        raise _no_meaning(unused[0], growth)
+    undone: dict[str, Any] = _meaningless(growth) | sizes.superseded(changes, growth)
+    return dataclasses.replace(config, **undone | dict(changes))
 
 
 def to_json(config: Config) -> dict[str, Any]:
@@ -226,14 +303,17 @@ def to_json(config: Config) -> dict[str, Any]:
     values = {
         name: getattr(config, name)
         for name, field in FIELDS.items()
-        if field.since == 1 or getattr(config, name) != field.default
+        if field.since == 1 or not _is_default(field, getattr(config, name))
     }
     values["columns"] = config.columns and dict(config.columns)
-    for name in ("source", "reduced"):
-        values[name] = each_part(
-            lambda x: x if isinstance(x, str | None) else IN_MEMORY, values[name]
-        )
+    values |= {"carry": list(config.carry)} if config.carry else {}
+    for name in values.keys() & INPUTS:
+        values[name] = each_part(lambda x: x if is_named(x) else IN_MEMORY, values[name])
     return values
+
+
+def _is_default(field: Declaration, value: Any) -> bool:
+    return value is None if field.default is None else bool(value == field.default)
 
 
 def parts_of(source: Any) -> dict[str, Any]:
@@ -250,7 +330,7 @@ def each_part(function: Callable[[Any], Any], source: Any) -> Any:
 
 def is_named(source: Any) -> bool:
     """Tells whether a source is all names and paths, and so can be found again."""
-    return all(isinstance(part, str) for part in parts_of(source).values())
+    return all(isinstance(part, str | bool | None) for part in parts_of(source).values())
 
 
 def label_of(source: Any) -> str:
@@ -261,96 +341,3 @@ def label_of(source: Any) -> str:
 def matrix_digest(matrix: np.ndarray) -> str:
     """Returns a digest of a dense matrix's shape and values."""
     return hashlib.sha256(repr(matrix.shape).encode() + matrix.astype("<f8").tobytes()).hexdigest()
-
-
-def _checked_shape(rows: object, cols: object, reduced: Any) -> dict[str, Any]:
-    if isinstance(reduced, str) and rows is None and cols is None:
-        return {}  # known once that source is read
-    default = reduced.shape if isinstance(reduced, np.ndarray) else (16, 32)
-    m = check_int("rows", default[0] if rows is None else rows, 1)
-    n = check_int("cols", default[1] if cols is None else cols, 1)
-    if isinstance(reduced, np.ndarray) and (m, n) != reduced.shape:
-        raise Error(f"reduced has shape {reduced.shape}, but rows and cols say {(m, n)}")
-    check_blocks(m, n)
-    if reduced is None and min(m, n) > MAX_RANK:
-        raise Error(f"the smaller of rows and cols must be at most {MAX_RANK:,}, got {m}x{n}")
-    return {"rows": m, "cols": n}
-
-
-def check_blocks(rows: int, cols: int) -> None:
-    """Raises if the grid has more blocks than the limit."""
-    if rows * cols > MAX_BLOCKS:
-        raise Error(f"an expansion has at most {MAX_BLOCKS:,} blocks, got {rows:,} by {cols:,}")
-
-
-def _path_text(path: os.PathLike[str]) -> str:
-    """Spells a path so that a folder called ml-20m is not taken for the release."""
-    text = os.fspath(path)
-    return text if os.path.dirname(text) else os.path.join(os.curdir, text)
-
-
-def _checked_cut(name: str, cut: Any) -> int | float | str | None:
-    """Returns a number, or a date in ISO form and UTC."""
-    cut = moment(cut) if isinstance(cut, str) else cut
-    if cut is None:
-        return None
-    if isinstance(cut, numbers.Integral):
-        return check_int(name, cut, -(2**63), 2**63 - 1)
-    if isinstance(cut, numbers.Real):
-        return check_real(name, cut, -9e18, 9e18)
-    try:
-        date = datetime.datetime.fromisoformat(str(cut).replace("Z", "+00:00"))
-    except ValueError:
-        raise Error(
-            f"{name} must be a time, a date like '2014-01-31' or a quantile like 0.9, got {cut!r}"
-        ) from None
-    return (date.replace(tzinfo=None) - (date.utcoffset() or datetime.timedelta())).isoformat()
-
-
-def _checked_source(source: Any) -> Any:
-    if not isinstance(source, Mapping):
-        return _checked_part(source)
-    if not {"train", "test"} <= source.keys() <= set(SPLITS):
-        raise Error(
-            "a source with its own splits has 'train', 'test' and perhaps 'validation', "
-            f"got {', '.join(map(repr, list(source)[:5]))}. Pass a table as a DataFrame."
-        )
-    return {name: _checked_part(source[name]) for name in SPLITS if name in source}
-
-
-def _checked_part(source: Any) -> Any:
-    if isinstance(source, os.PathLike):
-        return _path_text(source)
-    if isinstance(source, str) and source:
-        return source
-    if any(hasattr(source, mark) for mark in ("iloc", "__arrow_c_stream__", "tocoo")):
-        return source
-    raise Error(
-        "source must be a name, a path, a pandas or Arrow table or a SciPy sparse matrix, "
-        f"got {source if isinstance(source, str) else type(source).__name__!r}"
-    )
-
-
-def _checked_reduced(reduced: Any) -> Any:
-    if isinstance(reduced, os.PathLike):
-        return _path_text(reduced)
-    if reduced is None or isinstance(reduced, str):
-        return reduced
-    if hasattr(reduced, "toarray") and reduced.ndim == 2:
-        check_blocks(*reduced.shape)
-        reduced = reduced.toarray()
-    try:
-        matrix = np.array(reduced, dtype=np.float64)
-    except (TypeError, ValueError) as error:
-        raise Error(f"reduced must be a matrix of numbers: {error}") from None
-    if matrix.ndim != 2 or not np.isfinite(matrix).all() or not matrix.any():
-        raise Error("reduced must be a two-dimensional matrix of finite numbers, not all zero")
-    matrix.flags.writeable = False
-    return matrix
-
-
-def _check_encoding(encoding: str) -> None:
-    try:
-        "a".encode(encoding)
-    except (LookupError, TypeError):
-        raise Error(f"encoding must be a text encoding like 'cp1251', got {encoding!r}") from None

@@ -1,7 +1,7 @@
 """The field `columns`, in all the ways that it may be spelt."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,18 @@ from movielens_fractal.errors import Error, check_int, suggestion
 ROLES = ("user", "item", "rating", "timestamp")
 _SPELT_ROLES = ("user", "item", "items", "rating", "timestamp")  # items: several in a cell
 _NAMED = f"(?:{'|'.join(_SPELT_ROLES)})=[^',]*"
+_TAKEN = (
+    "user_id",
+    "item_id",
+    "item_ids",
+    "rating",
+    "ratings",
+    "timestamp",
+    "timestamps",
+    "mask",
+    "lengths",
+    "weight",
+)
 
 ColumnRoles = tuple[tuple[str, str | int | None], ...]
 LISTS: ColumnRoles = (("user", 0), ("items", 1))  # a user and all their items on each line
@@ -47,6 +59,33 @@ def checked_columns(columns: Any) -> ColumnRoles | None:
         if not isinstance(column, str | None):
             chosen[role] = check_int(f"the position of the {role} column", column, 0)
     return tuple((role, chosen[role]) for role in _SPELT_ROLES if role in chosen)
+
+
+def checked_carry(carry: Any) -> tuple[str, ...] | None:
+    """Takes a list of names, or text with commas between them."""
+    names = [x.strip() for x in carry.split(",")] if isinstance(carry, str) else carry
+    if names is None:
+        return None
+    if not isinstance(names, Collection) or not all(isinstance(x, str) and x for x in names):
+        raise Error(f"carry must be the names of columns, as in ['kind', 'price'], got {carry!r}")
+    check_distinct([(name, "carry") for name in names])
+    return tuple(sorted(names) if isinstance(names, Set) else names) or None
+
+
+def check_distinct(names: Sequence[tuple[str, str]]) -> None:
+    """Raises if two columns, each given with its field, would have one name in a batch."""
+    owners = dict.fromkeys(_TAKEN, "the batches")
+    for name, field in names:
+        for own in (name, f"history_{name}"):
+            if own in owners:
+                remedy = "; with_ratings=True carries the rating" * (
+                    own in ("rating", "ratings") and field == "carry"
+                )
+                raise Error(
+                    f"the name {own!r} of {field} is taken by {owners[own]}. Rename the column, or "
+                    f"leave it out{remedy}."
+                )
+            owners[own] = field
 
 
 def on_top_of(earlier: ColumnRoles, advice: str) -> str:

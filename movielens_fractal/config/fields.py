@@ -56,3 +56,8 @@ def paths(text: str) -> str | dict[str, str]:
     if not text.startswith(("train=", "validation=", "test=")) or os.path.exists(text):
         return text
     return {split: path for split, _, path in (x.partition("=") for x in text.split(","))}
+
+
+def table(text: str) -> str | bool:
+    """A path, or true for the source's own table."""
+    return text.lower() == "true" or text

@@ -6,16 +6,12 @@ import numpy as np
 
 from movielens_fractal.epochs.schedule import Schedule, Shard
 from movielens_fractal.errors import Error, check_choice, check_int, check_product, check_seed
-from movielens_fractal.expansion.context import Context
+from movielens_fractal.expansion import chunking
+from movielens_fractal.expansion.kernels.negatives import KINDS
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.split import Split
-from movielens_fractal.foundations import parallel, progress
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.randomness import MAX_RANGE, Purpose, derive_key
-
-NEGATIVES = ("uniform", "popular")
-# A user may have every item that anybody has. After this many popular draws, they are uniform.
-POPULAR_ATTEMPTS = 256
 
 
 class Training(NamedTuple):
@@ -35,16 +31,18 @@ class Training(NamedTuple):
     @classmethod
     def of(
         cls,
-        train: Split,
+        plan: Plan,
         batch_size: int,
         num_negatives: int,
         seed: int,
         negatives: str,
         shard: Shard,
     ) -> "Training":
-        check_choice("negatives", negatives, NEGATIVES)
-        train.check_filled("train")
+        check_choice("negatives", negatives, KINDS)
+        train = plan.filled("train")
         copies = 1 + check_int("num_negatives", num_negatives, 0)
+        if num_negatives:
+            check_negatives_exist(plan, "train")
         check_product(MAX_RANGE, {"train interactions": train.size, "(1 + num_negatives)": copies})
         schedule = Schedule(train.size * copies, shard.checked("batch_size", batch_size), shard)
         key = derive_key(check_seed("seed", seed), Purpose.ORDER)
@@ -58,7 +56,7 @@ class Evaluation(NamedTuple):
     to the next, so memory does not grow with 280 million users.
     """
 
-    known: Context  # no negative is in these splits, or in `held`
+    known: list[Split]  # no negative is in these splits, or in `held`
     held: Split
     schedule: Schedule
     width: int
@@ -81,33 +79,34 @@ class Evaluation(NamedTuple):
         width = 1 + check_int("num_negatives", num_negatives, 1)
         shard.check_width("users_per_batch", users_per_batch, "(1 + num_negatives)", width)
         seed = check_seed("seed", seed)
-        known, held = plan.held_out(split)
-        held.check_filled(split)
-        check_negatives_exist(plan.through(split))
-        starts, count = _first_users(held, size)
-        schedule = Schedule(count, users_per_batch, shard)
+        plan.held_out(split)
+        *known, _ = plan.up_to(split)
+        roster = (held := plan.filled(split)).roster()
+        check_negatives_exist(plan, split)
+        starts = roster.users(np.append(np.arange(0, roster.size, size), roster.size - 1))
+        starts[-1] += 1
+        schedule = Schedule(roster.size, users_per_batch, shard)
         return cls(known, held, schedule, width, seed, derive_key(seed, Purpose.EVALUATION), starts)
 
 
-def _first_users(held: Split, size: int) -> tuple[np.ndarray, int]:
-    """Returns every `size`-th user with an item, then the end; and how many there are."""
-    starts, count, end = [], 0, 0
-    with progress.waiting("Finding the users who have a held-out item"):
-        for i, occupied in enumerate(parallel.ordered_map(held.occupied, range(held.m))):
-            if len(users := i * held.height + np.flatnonzero(occupied)):
-                starts.append(users[-count % size :: size].copy())
-                count, end = count + len(users), users[-1] + 1
-    return np.concatenate([*starts, [end]]), count
+def checked_kind(negatives: str) -> str:
+    """For rows that set one positive beside its negatives."""
+    check_choice("negatives", negatives, ("uniform", "same_column"))
+    return negatives
 
 
-def check_negatives_exist(taken: Context) -> None:
+def check_negatives_exist(plan: Plan, split: str) -> None:
     """Only a source with a user who has every item can give one, so this is seldom any work."""
-    train = taken.train
-    if np.sum([np.diff(split.layout.indptr) for split in taken.splits], axis=0).max() < train.width:
+    taken, matrices = (
+        plan.pairs(plan.through(split)),
+        [*plan.source.splits.values()][: len(plan.up_to(split))],
+    )
+    shape, events = taken.shape, np.sum([np.diff(x.indptr) for x in matrices], axis=0)
+    if events.max() < shape.width or shape.catalogue > shape.width:
         return
-    for span in train.chunks(0, train.num_users):
+    if np.diff(sum(matrices[1:], matrices[0]).indptr).max() < shape.width:  # without repeats
+        return
+    for span in chunking.chunks(taken, 0, taken.shape.num_users):
         rows = taken.rows(*span)
-        if len(full := rows.users[rows.sizes == train.num_items]):
-            raise Error(
-                f"user {full[0]} has every item, so no negative exists; use more block columns"
-            )
+        if len(full := rows.users[rows.sizes == taken.shape.num_items]):
+            raise Error(f"user {full[0]} has every item, so no negative exists; raise cols")

@@ -19,5 +19,4 @@ class Pairs(NamedTuple):
     def of(cls, split: Split, batch_size: int, seed: int | None) -> "Pairs":
         schedule = Schedule(split.size, Shard().checked("batch_size", batch_size), Shard())
         key = None if seed is None else derive_key(check_seed("shuffle_seed", seed), Purpose.ORDER)
-        split.check_filled("the split")
         return cls(split, schedule, key)

@@ -1,46 +1,74 @@
-"""Several splits as one: when a user is tested, their validation events are known too."""
-
-import functools
-from collections.abc import Sequence
+"""Listings that are made of others."""
 
 import numpy as np
 
 from movielens_fractal.expansion.kernels import time_order
-from movielens_fractal.expansion.split import ALL, Rows, Split
+from movielens_fractal.expansion.rows import Draft
+from movielens_fractal.expansion.split import ALL, Listing
 from movielens_fractal.foundations.arrays import Bools, Int64s
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Carried
 
 
-class Context:
-    """Answers as a `Split` does, for train and any later splits together."""
+class Context(Listing):
+    """A split together with what comes before it: in a test, validation events are known too."""
 
-    def __init__(self, splits: Sequence[Split]) -> None:
-        self.splits, self.train = splits, splits[0]
-        self.size = sum(split.size for split in splits)
-        self.row_sizes = np.sum([split.row_sizes for split in splits], axis=0)
+    def __init__(self, early: Listing, late: Listing) -> None:
+        self._parts = early, late
+        self.shape, self.schema, self.row_blocks = early.shape, early.schema, early.row_blocks
+        self.size, self.row_sizes = early.size + late.size, early.row_sizes + late.row_sizes
 
     def occupied(self, i: int) -> Bools:
-        return np.logical_or.reduce([split.occupied(i) for split in self.splits])
+        return self._parts[0].occupied(i) | self._parts[1].occupied(i)
 
-    def rows(self, start: int, stop: int) -> Rows:
-        return self.rows_of(np.arange(start, stop))
+    def draft(self, users: Int64s) -> Draft:
+        return self._merged(users, [x.draft(users) for x in self._parts], ALL, by_time=False)
 
-    def rows_of(self, users: Int64s) -> Rows:
-        return functools.reduce(Rows.followed_by, (split.rows_of(users) for split in self.splits))
+    def draft_histories(
+        self, users: Int64s, limit: int = ALL, before: Int64s | None = None
+    ) -> Draft:
+        """One history's validation events may precede another's train events."""
+        drafts = [x.draft_histories(users, limit, before) for x in self._parts]
+        return self._merged(users, drafts, limit, by_time=True)
 
-    def histories(self, users: Int64s, limit: int = ALL, before: Int64s | None = None) -> Rows:
-        parts = (split.histories(users, limit, before) for split in self.splits)
-        return functools.reduce(functools.partial(_interleaved, limit), parts)
+    def _merged(self, users: Int64s, drafts: list[Draft], limit: int, by_time: bool) -> Draft:
+        sizes = np.minimum(np.diff(drafts[0].indptr + drafts[1].indptr), limit)
+        indptr = np.append(0, np.cumsum(sizes))
 
-    def records(self, start: int, stop: int) -> Rows:
-        if self.train.timeline is None:
-            return self.rows(start, stop)
-        return self.histories(np.arange(start, stop))
+        def write(items: np.ndarray, out: Carried) -> None:
+            wanted = tuple({*out, TIMESTAMP} if by_time else out)
+            parts = [self.written(users, draft, wanted) for draft in drafts]
+            times = [x.carried[TIMESTAMP] if by_time else np.empty(0, np.int64) for x in parts]
+            found = time_order.merge_two(times, [x.indptr for x in parts], indptr)
+            for rows, stretches in zip(parts, found, strict=True):
+                time_order.copy(stretches, rows.items, items)
+                for attribute, values in out.items():
+                    time_order.copy(stretches, rows.carried[attribute], values)
+
+        return Draft(indptr, write)
 
 
-def _interleaved(limit: int, early: Rows, late: Rows) -> Rows:
-    """Merges by time. One history's validation events may precede another's train events."""
-    both = early.followed_by(late)
-    indptr = np.append(0, np.cumsum(np.minimum(both.sizes, limit)))
-    picks = np.empty(indptr[-1], np.int64)
-    time_order.merge_two(both.carried["timestamp"], both.indptr, early.sizes, indptr, picks)
-    return both.take(indptr, picks)
+class Distinct(Listing):
+    """Lists the latest of a user's events with each item. Sizes and histories are of all events."""
+
+    def __init__(self, events: Listing) -> None:
+        self._events = events
+        self.shape, self.schema, self.size = events.shape, events.schema, events.size
+        self.row_sizes, self.row_blocks = events.row_sizes, events.row_blocks
+
+    def occupied(self, i: int) -> Bools:
+        return self._events.occupied(i)
+
+    def draft_histories(
+        self, users: Int64s, limit: int = ALL, before: Int64s | None = None
+    ) -> Draft:
+        return self._events.draft_histories(users, limit, before)
+
+    def draft(self, users: Int64s) -> Draft:
+        rows = self._events.rows_of(users, (RATING,) if RATING in self.schema else ()).distinct()
+
+        def write(items: np.ndarray, out: Carried) -> None:
+            items[:] = rows.items
+            for attribute, values in out.items():
+                values[:] = rows.carried[attribute]
+
+        return Draft(rows.indptr, write)

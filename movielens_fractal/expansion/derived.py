@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from movielens_fractal.config import IN_MEMORY, Config, check_blocks, label_of, values_at
+from movielens_fractal.config import IN_MEMORY, Config, label_of, values_at
 from movielens_fractal.config.fields import Stage
+from movielens_fractal.config.sizes import check_blocks
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.method import algorithm3_reduction, keep_rates, similarity
 from movielens_fractal.foundations import cache, progress
@@ -59,7 +60,7 @@ def triplets(source: Source, k: int, workspace: prepare.Workspace) -> algorithm3
 
     def compute() -> Arrays:
         with progress.waiting(f"Computing the source's top {k} singular vectors"):
-            return algorithm3_reduction.leading_triplets(source.train, k)._asdict()
+            return algorithm3_reduction.leading_triplets(source.train_pairs(), k)._asdict()
 
     found = workspace.cache.get(f"svd-{k}-{_train_digest(source)}", compute)
     return algorithm3_reduction.Triplets(**found)
@@ -70,7 +71,9 @@ def lines(source: Source, workspace: prepare.Workspace) -> Arrays:
 
     def compute() -> Arrays:
         with progress.waiting("Grouping similar users and items"):
-            return dict(zip(("users", "items"), similarity.lines(source.train), strict=True))
+            return dict(
+                zip(("users", "items"), similarity.lines(source.train_pairs()), strict=True)
+            )
 
     return workspace.cache.get(f"groups-{_train_digest(source)}", compute)
 

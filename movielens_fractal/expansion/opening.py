@@ -2,6 +2,7 @@
 
 import dataclasses
 import json
+import logging
 import os
 from collections.abc import Mapping
 from typing import Any, Protocol, runtime_checkable
@@ -9,20 +10,25 @@ from typing import Any, Protocol, runtime_checkable
 from movielens_fractal.config import (
     FIELDS,
     IN_MEMORY,
+    INPUTS,
+    TABLES,
     Config,
     each_part,
     override,
     values_at,
 )
 from movielens_fractal.config.fields import Stage
+from movielens_fractal.config.sizes import TARGETS
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import caveats, derived
+from movielens_fractal.expansion import derived, growth, sizing
 from movielens_fractal.expansion.plan import Plan, check_ratings
-from movielens_fractal.expansion.recipe import Recipe
+from movielens_fractal.expansion.recipe import NO_BLOCKS, Recipe
 from movielens_fractal.foundations import presets, storage
-from movielens_fractal.source import prepare, reread
+from movielens_fractal.source import inputs, prepare, reread
 from movielens_fractal.source.matrix import Source
 from movielens_fractal.source.prepare import Workspace
+
+_log = logging.getLogger(__name__)
 
 
 @runtime_checkable
@@ -47,12 +53,12 @@ Openable = Config | str | os.PathLike[str] | Mapping[str, Any] | TfdsBuilder | T
 
 
 def open_plan(
-    data: Openable,
+    data: Openable | None,
     data_dir: storage.PathLike | None = None,
     manual_dir: storage.PathLike | None = None,
     changes: Mapping[str, Any] | None = None,
 ) -> Plan:
-    described, home = _described(data)
+    described, home = (None, None) if data is None else _described(data)
     workspace = Workspace.at(data_dir or (home and _root_of(home)), manual_dir)
     if isinstance(described, Recipe):
         return from_recipe(described, workspace, changes)
@@ -88,7 +94,9 @@ def _read_recipe(path: storage.PathLike) -> Recipe:
         raise Error(f"there is no recipe at {file}")
     try:
         document = json.loads(file.read_bytes())
-    except (OSError, ValueError):
+    except storage.failures() as error:
+        raise Error(f"cannot read {file}: {storage.cause(error)}") from None
+    except ValueError:
         raise Error(f"{file} is not a recipe. To expand a file, pass it as source=.") from None
     return Recipe.from_json(document, str(file))
 
@@ -104,27 +112,34 @@ def _root_of(path: storage.PathLike) -> storage.PathLike | None:
 
 
 def from_config(config: Config, workspace: Workspace) -> Plan:
-    """Prepares the source, reduces it and works out the keep rates."""
+    """Prepares the source, and works out the shape and any keep rates."""
     source = prepare.prepare(config, workspace)
     prepare.announce(source, config)
     if config.with_ratings:
         check_ratings(source)
-    numerators = derived.numerators(config, source, workspace)
-    config = _anchored(override(config, {"rows": numerators.shape[0], "cols": numerators.shape[1]}))
-    recipe = Recipe(config, source.digest, source.reading, numerators, source.times_digest)
-    caveats.announce(recipe, source)
-    return Plan(recipe, source, workspace)
+    is_by_size = any(getattr(config, name) for name in TARGETS)
+    config, numerators = sizing.resolved(config, source), NO_BLOCKS
+    if config.growth == "fractal":
+        numerators = derived.numerators(config, source, workspace)
+        config = override(config, {"rows": numerators.shape[0], "cols": numerators.shape[1]})
+    recipe = Recipe(_anchored(config), source.digests, source.reading, numerators)
+    growth.announce(recipe, source)
+    plan = Plan(recipe, source, workspace)
+    if is_by_size:
+        _log.warning(sizing.choice(config, source, plan.splits["train"].size))
+    return plan
 
 
 def _anchored(config: Config) -> Config:
     """Makes paths absolute, so that a recipe works from any directory."""
 
     def anchored(value: Any) -> Any:
-        is_path = isinstance(value, str) and value not in (*prepare.BUILT_IN, IN_MEMORY)
+        is_path = isinstance(value, str) and value not in (*inputs.BUILT_IN, IN_MEMORY)
         return str(storage.absolute(value)) if is_path else value
 
-    source, reduced = each_part(anchored, config.source), anchored(config.reduced)
-    return dataclasses.replace(config, source=source, reduced=reduced)
+    return dataclasses.replace(
+        config, **{x: each_part(anchored, getattr(config, x)) for x in INPUTS}
+    )
 
 
 def from_recipe(
@@ -134,16 +149,21 @@ def from_recipe(
     config, source = recipe.config, None
     if not changes:
         source = _recalled(recipe, workspace)
-    elif fixed := changes.keys() - {"source", *values_at(Stage.READING, config)}:
+    elif fixed := changes.keys() - {"source", *TABLES, *values_at(Stage.READING, config)}:
         raise Error(f"a recipe fixes {', '.join(sorted(fixed))}; start from a config to change it")
     else:
         config = _anchored(override(config, changes))
-    source = source or reread.as_recorded(config, recipe.source_digest, recipe.reading, workspace)
+    source = source or reread.as_recorded(config, recipe.digests, recipe.reading, workspace)
     prepare.announce(source, config)
-    if source.times_digest != recipe.times_digest:
+    if source.digests != recipe.digests:
+        is_times = source.digests.timestamps != recipe.digests.timestamps
         raise Error(
-            "the source has the interactions that the recipe was made from, but other timestamps. "
-            "Pass the original as source=."
+            "the source has the interactions that the recipe was made from, but other "
+            + (
+                "timestamps. Pass the original as source=."
+                if is_times
+                else "columns or tables. Pass the originals as source=, item_table= or user_table=."
+            )
         )
     # How the source is read now decides nothing, and must not change the recipe's format.
     recorded = values_at(Stage.READING, recipe.config)
@@ -152,8 +172,7 @@ def from_recipe(
 
 
 def _recalled(recipe: Recipe, workspace: Workspace) -> Source | None:
-    digests = recipe.source_digest, recipe.times_digest
-    return prepare.recall(*digests, recipe.reading, recipe.config.seed, workspace)
+    return prepare.recall(recipe.digests, recipe.reading, recipe.config.seed, workspace)
 
 
 def reopened(recipe: str, workspace: Workspace, source: Source | None) -> Plan:

@@ -2,6 +2,9 @@
 
 import dataclasses
 import functools
+import logging
+from collections.abc import Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -9,27 +12,26 @@ import numpy as np
 from movielens_fractal.config import (
     IN_MEMORY,
     SPLITS,
+    TABLES,
     Config,
+    label_of,
+    override,
     parts_of,
     to_json,
 )
 from movielens_fractal.errors import Error, check_choice
-from movielens_fractal.expansion import derived
-from movielens_fractal.expansion.context import Context
-from movielens_fractal.expansion.kernels.layout import Layout
-from movielens_fractal.expansion.method import keep_rates
-from movielens_fractal.expansion.method.algorithm2_dropout import Dropout
-from movielens_fractal.expansion.method.algorithm2_shuffle import Axis
-from movielens_fractal.expansion.method.whole_histories import Windows
-from movielens_fractal.expansion.recipe import Recipe
-from movielens_fractal.expansion.split import Split, in_row_order
-from movielens_fractal.foundations import parallel, randomness
-from movielens_fractal.foundations.arrays import Arrays
-from movielens_fractal.foundations.randomness import Purpose
-from movielens_fractal.source import prepare, time_units
+from movielens_fractal.expansion import growth
+from movielens_fractal.expansion.context import Context, Distinct
+from movielens_fractal.expansion.recipe import NO_BLOCKS, Recipe
+from movielens_fractal.expansion.shape import Shape
+from movielens_fractal.expansion.sizing import MAX_INTERACTIONS
+from movielens_fractal.expansion.split import Listing, Split
+from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Schema
+from movielens_fractal.source import given, inputs, prepare, time_units
 from movielens_fractal.source.matrix import Source
 
-MAX_INTERACTIONS = 2**43  # leaves room for seven negatives each in `randomness.MAX_RANGE`
+_log = logging.getLogger(__name__)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -42,9 +44,7 @@ class Plan:
 
     def __post_init__(self) -> None:
         entries = sum(matrix.nnz for matrix in self.source.splits.values())
-        if (
-            size := int(self.recipe.numerators.sum()) * entries // keep_rates.DENOMINATOR
-        ) > MAX_INTERACTIONS:
+        if (size := int(self.recipe.copies * entries)) > MAX_INTERACTIONS:
             raise Error(
                 f"an expansion has at most {MAX_INTERACTIONS:,} interactions, got {size:,}; "
                 "lower rows, cols, mean_keep_rate or block_rate"
@@ -55,42 +55,27 @@ class Plan:
         return self.recipe.config
 
     @parallel.lazy
+    def schema(self) -> Schema:
+        """What each interaction carries: all that the source has, but ratings only if asked."""
+        return tuple(x for x in self.source.carried if x != RATING or self.config.with_ratings)
+
+    @property
+    def attributes(self) -> dict[str, Attribute]:
+        """Those and the columns of the tables, by name."""
+        return {x.name: x for own in (self.schema, *self.source.tables.values()) for x in own}
+
+    @parallel.lazy
     def splits(self) -> dict[str, Split]:
-        config, source = self.config, self.source
-        key = functools.partial(randomness.derive_key, config.seed)
-        (height, width), rates = source.train.shape, self.recipe.keep_rates.ravel()
-        lines = derived.lines(source, self.workspace) if config.shuffle == "similar" else {}
-        windows, order = None, None
-        columns = Axis.of(width, config.shuffle, key(Purpose.COLUMNS), lines.get("items"))
-        if config.keep != "interactions":
-            windows = Windows.of(source.train.indptr, self.recipe.numerators, config)
-            order, columns = windows.order, Axis.of(width, "none", 0, None)
-        rows = Axis.of(height, config.shuffle, key(Purpose.ROWS), lines.get("users"), order)
-        source_rows = np.arange(height) if order is None else order
+        source, grow = self.source, growth.of(self.recipe)(self.recipe, self.source, self.workspace)
+        of_items = {x: cells.values for x, cells in source.tables.get("item", {}).items()}
+        return {
+            name: grow(name, {x: source.carried[x][name] for x in self.schema} | of_items)
+            for name in source.splits
+        }
 
-        def split(name: str) -> Split:
-            matrix = source.splits[name]
-            indptr = np.append(0, np.cumsum(np.diff(matrix.indptr)[source_rows])).astype(np.int32)
-            shifts = matrix.indptr[source_rows] - indptr[:-1]
-            indices = matrix.indices.astype(np.uint16 if width <= 2**16 else np.int32)
-            if windows is None:
-                begins, counts = np.empty(0, np.int32), np.rint(rates * matrix.nnz).astype(np.int32)
-            else:
-                begins, counts = windows.ranges(indptr)
-            layout = Layout(
-                indptr=indptr,
-                indices=in_row_order(indices, indptr, shifts),
-                counts=counts,
-                whole_histories=windows is not None,
-                begins=begins,
-                drop=Dropout.of(matrix.nnz, key(Purpose[f"DROP_{name.upper()}"])),
-                rows=rows,
-                columns=columns,
-                n=self.recipe.numerators.shape[1],
-            )
-            return Split(layout, source_rows, shifts, self._carried(name), key(Purpose.TIES))
-
-        return {name: split(name) for name in source.splits}
+    @property
+    def shape(self) -> Shape:
+        return self.splits["train"].shape
 
     def split(self, name: str) -> Split:
         """Returns a split by the name that a user gave."""
@@ -99,54 +84,104 @@ class Plan:
         check_choice("split", name, self.splits)
         return self.splits[name]
 
-    def held_out(self, name: str) -> tuple[Context, Split]:
+    def filled(self, name: str) -> Split:
+        """The same, for a call that needs interactions."""
+        if not (split := self.split(name)).size:
+            raise Error(f"{name} has no interactions; raise mean_keep_rate or use a larger source")
+        return split
+
+    def check_timed(self, call: str) -> None:
+        if TIMESTAMP not in self.schema:
+            advice = ", and growth='long_tail' for a real order" * self.recipe.has_blocks
+            raise Error(f"{call} needs each event's time; expand with with_timestamps=True{advice}")
+
+    def up_to(self, name: str) -> list[Split]:
+        """Returns the splits before one, and then that one."""
+        splits = list(self.splits.values())
+        return splits[: splits.index(self.split(name)) + 1]
+
+    def through(self, name: str) -> Listing:
+        """Returns those as one."""
+        return _together(self.up_to(name))
+
+    def pairs(self, events: Listing) -> Listing:
+        """Returns a listing in which a user has an item once, however often it repeats."""
+        return Distinct(events) if self.config.repeats else events
+
+    def held_out(self, name: str) -> tuple[Listing, Split]:
         """Returns what is known of users when they are tested on a split, and that split."""
         check_choice("split", name, SPLITS[1:])
-        held = self.split(name)
-        return self.through(list(self.splits)[list(self.splits).index(name) - 1]), held
+        *known, held = self.up_to(name)
+        return _together(known), held
 
-    def through(self, name: str) -> Context:
-        """Returns a split together with those before it."""
-        splits = list(self.splits.values())
-        return Context(splits[: splits.index(self.split(name)) + 1])
-
-    @parallel.lazy
+    @property
     def time_range(self) -> tuple[int, int]:
-        """The first and the last of the source's timestamps, if it carries any."""
-        times = (self.source.timestamps or {}).values()
-        return min((int(x.min()) for x in times), default=0), max(
-            (int(x.max()) for x in times), default=0
+        """Bounds on the timestamps, if there are any."""
+        first, last = self.source.time_range
+        return first, last + (
+            0 if self.recipe.has_blocks else int(self.config.time_spread * (last - first))
         )
 
-    @parallel.lazy
-    def ticks_per_second(self) -> int:
-        assert self.source.timestamps is not None
-        return int(
-            time_units.ticks(1, self.source.timestamps["train"], self.source.reading.time_unit)
+    def rated(self) -> "Plan":
+        """Returns the same data with any ratings of the source, for a format that needs them."""
+        if self.source.ratings is None or self.config.with_ratings:
+            return self
+        check_ratings(self.source)
+        config = override(self.config, {"with_ratings": True})
+        return dataclasses.replace(self, recipe=dataclasses.replace(self.recipe, config=config))
+
+    @property
+    def has_files_in_order(self) -> bool:
+        """Tells a grid of a published split whose times only count the rows of file after file."""
+        ordered = self.config.ordered and TIMESTAMP in self.schema
+        return ordered and isinstance(self.config.source, dict) and self.recipe.has_blocks
+
+    def in_turn(self) -> "Plan":
+        """Returns the same events, each held-out one right after the history that it belongs to."""
+        if not self.has_files_in_order:
+            return self
+        return dataclasses.replace(self, source=given.in_turn(self.source))
+
+    def unexpanded(self) -> "Plan":
+        """Returns the source as an expansion of one copy, so that it can be measured alike."""
+        sizes = {"growth": "long_tail", "rows": 1, "cols": 1, "time_spread": 0}
+        recipe = dataclasses.replace(
+            self.recipe, config=override(self.config, sizes), numerators=NO_BLOCKS
         )
+        found = dataclasses.replace(self, recipe=recipe)
+        if "ticks_per_second" in vars(self):  # so that it does not warn again
+            vars(found)["ticks_per_second"] = self.ticks_per_second
+        return found
+
+    @parallel.lazy
+    def ticks_per_second(self) -> Fraction:
+        """Warns, where it is first needed, if this is a guess."""
+        times, words = self.source.carried[TIMESTAMP]["train"], self.source.reading.time_unit
+        unit = time_units.Unit.of(times, words, self.config.time_unit)
+        if unit.assumption and label_of(self.config.source) not in inputs.BUILT_IN:
+            _log.warning("%s: %s", label_of(self.config.source), unit.assumption)
+        return unit.per_second
 
     def past_int32(self) -> set[str]:
         """Tells which of the "ids" and the "timestamps" need 64 bits."""
         first, last = self.time_range
         wide = {
-            "ids": self.splits["train"].dtype != np.int32,
+            "ids": self.shape.dtype != np.int32,
             "timestamps": first < -(2**31) or last >= 2**31,
         }
         return {name for name in wide if wide[name]}
 
-    def _carried(self, split: str) -> Arrays:
-        asked = {
-            "rating": self.config.with_ratings and self.source.ratings,
-            "timestamp": self.config.with_timestamps and self.source.timestamps,
-        }
-        return {name: values[split] for name, values in asked.items() if values}
-
     def portable(self) -> tuple[Any, ...]:
         """Returns what `reopened` takes in another process: no source, if the cache has it."""
-        names = prepare.entries(self.source.digest, self.source.times_digest)
-        in_memory = IN_MEMORY in parts_of(to_json(self.config)["source"]).values()
+        names = prepare.entries(self.source.digests).values()
+        fields = to_json(self.config)
+        in_memory = any(IN_MEMORY in parts_of(fields.get(x)).values() for x in ("source", *TABLES))
         at_home = not in_memory and all(map(self.workspace.cache.has, names))
         return self.recipe.dumps(), self.workspace, None if at_home else self.source
+
+
+def _together(splits: Sequence[Listing]) -> Listing:
+    return functools.reduce(Context, splits)
 
 
 def check_ratings(source: Source) -> None:

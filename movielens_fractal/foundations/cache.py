@@ -1,20 +1,23 @@
 """Arrays kept between runs, under names that come from their inputs' content."""
 
 import contextlib
+import functools
 import hashlib
 import json
 import logging
+import pathlib
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 from etils import epath
 
-from movielens_fractal.foundations import storage
+from movielens_fractal.foundations import mapped, storage
 from movielens_fractal.foundations.arrays import Arrays
 
 _log = logging.getLogger(__name__)
 _CHECKSUM = "checksum"
+_LEAST_SHARED = 1 << 22  # events; arrays of fewer are quickly made, and cost a process little
 
 
 def digest(arrays: Mapping[str, np.ndarray]) -> str:
@@ -41,8 +44,22 @@ def unpack(array: np.ndarray) -> Any:
     return json.loads(array.tobytes())
 
 
+def _read_npz(path: pathlib.Path, name: str) -> Arrays:
+    with open(path, "rb") as file:
+        arrays = dict(np.load(file, allow_pickle=False))
+    if unpack(arrays.pop(_CHECKSUM)) != [name, digest(arrays)]:
+        raise ValueError("its checksum is wrong")
+    return arrays
+
+
+def _write_npz(path: pathlib.Path, name: str, arrays: Arrays) -> None:
+    content: dict[str, Any] = {**arrays, _CHECKSUM: pack([name, digest(arrays)])}
+    with open(path, "wb") as file:
+        np.savez(file, **content)
+
+
 class Cache:
-    """A folder of `.npz` files in TFDS's data directory. Any of them may be deleted at any time."""
+    """A folder of files in TFDS's data directory. Any of them may be deleted at any time."""
 
     def __init__(self, root: epath.Path) -> None:
         self.folder = root / "movielens_fractal" / ".cache" / "1"
@@ -52,35 +69,38 @@ class Cache:
 
     def load(self, name: str) -> Arrays | None:
         """Returns what is stored under `name`, or None if it is absent or damaged."""
-        path = self.folder / f"{name}.npz"
-        if not path.exists():
+        return self._read(_read_npz, name, "npz")
+
+    def save(self, name: str, arrays: Arrays) -> None:
+        self._write(_write_npz, name, "npz", arrays)
+
+    def _read(
+        self, read: Callable[[pathlib.Path, str], Arrays], name: str, kind: str
+    ) -> Arrays | None:
+        if not (path := self.folder / f"{name}.{kind}").exists():
             return None
         try:
-            with storage.reading(path) as local, open(local, "rb") as file:
-                arrays = dict(np.load(file, allow_pickle=False))
-            checksum = unpack(arrays.pop(_CHECKSUM))
-            if checksum == [name, digest(arrays)]:
-                return arrays
+            with storage.reading(path) as local:
+                return read(local, name)
         except Exception:  # damage to a zip file or an array header raises a dozen kinds
             _log.debug("cannot load %s", path, exc_info=True)
         _log.warning("%s is damaged and will be rebuilt", path)
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(*storage.failures()):
             path.unlink()
         return None
 
-    def save(self, name: str, arrays: Arrays) -> None:
-        """Stores `arrays`. A full or read-only disk costs time on the next run, nothing more."""
-        content: dict[str, Any] = {**arrays, _CHECKSUM: pack([name, digest(arrays)])}
+    def _write(self, write: Callable[..., None], name: str, kind: str, arrays: Arrays) -> None:
+        """A full or read-only disk costs time on the next run, nothing more."""
         try:
-            with storage.writing(self.folder / f"{name}.npz") as local, open(local, "wb") as file:
-                np.savez(file, **content)
-        except OSError as error:
+            with storage.writing(self.folder / f"{name}.{kind}") as local:
+                write(local, name, arrays)
+        except storage.failures() as error:
             _log.warning("cannot write to the cache in %s: %s", self.folder, error)
 
     def lock(self, name: str) -> contextlib.ExitStack:
         """Keeps other processes from computing `name` too, if the disk takes a lock file."""
         stack = contextlib.ExitStack()
-        with contextlib.suppress(OSError):
+        with contextlib.suppress(*storage.failures()):
             stack.enter_context(storage.locked(self.folder / f"{name}.lock"))
         return stack
 
@@ -91,4 +111,16 @@ class Cache:
                 if (arrays := self.load(name)) is None:
                     arrays = compute()
                     self.save(name, arrays)
+        return arrays
+
+    def shared(self, name: str, events: int, compute: Callable[[], Arrays]) -> Arrays:
+        """Like `get`, for arrays with a value for each event. Large ones are mapped from disk."""
+        if events < _LEAST_SHARED or not storage.is_local(self.folder):
+            return compute()
+        read = functools.partial(self._read, mapped.read, name, "arrays")
+        if (arrays := read()) is None:
+            with self.lock(name):
+                if (arrays := read()) is None:
+                    self._write(mapped.write, name, "arrays", own := compute())
+                    arrays = read() or own
         return arrays

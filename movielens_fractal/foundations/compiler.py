@@ -40,6 +40,19 @@ def inline(function: Function) -> Function:
     return extending.register_jitable(**_OPTIONS, forceinline=True)(function)
 
 
+def implements(generic: Callable[..., Any], kind: type) -> Callable[[Function], Function]:
+    """For what compiled code runs for `generic`, if its first argument is of this kind."""
+
+    def register(function: Function) -> Function:
+        def choose(first: Any, *others: Any) -> Function | None:
+            return function if getattr(first, "instance_class", None) is kind else None
+
+        extending.overload(generic, jit_options=cast(Any, _OPTIONS), strict=False)(choose)
+        return function
+
+    return register
+
+
 def _cached(function: Function, options: dict[str, Any]) -> Function:
     dispatcher: Any = numba.njit(nogil=True, **options)(function)
     dispatcher._cache = kernel_cache.KernelCache(function)

@@ -61,15 +61,14 @@ def _checksum(path: pathlib.Path, stored: bytes) -> bytes:
 
 @functools.cache
 def _folder() -> pathlib.Path:
-    """Returns a folder that is named after the compiler, and after all the code that it compiles.
+    """Returns a folder that is named after the compiler, and after all the package's code.
 
-    It is outside the package, where files would outlive `pip uninstall` and hide a later install.
+    A kernel compiles in constants from any file. The folder is outside the package, where files
+    would outlive `pip uninstall` and hide a later install.
     """
     digest = hashlib.sha256(f"{sys.version} {numba.__version__} {llvmlite.__version__}".encode())
     for path in sorted(pathlib.Path(__file__).parents[1].rglob("*.py")):
-        text = path.read_bytes()
-        if b"compiler import" in text or b"numba" in text:
-            digest.update(text)
+        digest.update(path.read_bytes())
     chosen = os.environ.get("NUMBA_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     root = chosen or os.path.expanduser("~/.cache")
     return pathlib.Path(root, "movielens_fractal", digest.hexdigest()[:16])

@@ -6,6 +6,7 @@ import contextlib
 import functools
 import itertools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
@@ -71,6 +72,7 @@ def ordered_map(
         return
     ahead = max(2, min(2 * cores.budget(), READ_AHEAD_BYTES // task_bytes))
     pending: collections.deque[Pending[Result]] = collections.deque()
+    exiting = sys.is_finalizing  # by then, the names of a module are gone
     try:
         for task in itertools.chain(head, tasks):
             if len(pending) == ahead:
@@ -79,7 +81,7 @@ def ordered_map(
         while pending:
             yield pending.popleft().result()
     finally:
-        for call in pending:
+        for call in () if exiting() else pending:
             call.withdraw()
 
 

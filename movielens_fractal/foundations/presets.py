@@ -6,7 +6,7 @@ import re
 import sys
 from typing import Any, NamedTuple
 
-from movielens_fractal.config import Config, override
+from movielens_fractal.config import Config, override, sizes
 from movielens_fractal.errors import Error, suggestion
 
 if sys.version_info >= (3, 11):
@@ -21,6 +21,7 @@ SHAPE = re.compile(r"([0-9]{1,12})x([0-9]{1,12})")
 class Preset(NamedTuple):
     config: Config
     description: str
+    on_request: bool  # whether it is too large for a `tfds build` that names no config
 
 
 @functools.cache
@@ -33,13 +34,15 @@ def presets() -> dict[str, Preset]:
     found = {}
     for path in sorted(folder.glob("*.toml"), key=lambda path: (path.stem != DEFAULT, path.stem)):
         fields = tomllib.loads(path.read_text(encoding="utf-8"))
-        description = fields.pop("description")
-        found[path.stem] = Preset(Config(**fields), description)
+        about = fields.pop("description"), fields.pop("on_request", False)
+        found[path.stem] = Preset(Config(**fields), *about)
     return found
 
 
-def resolve(config: str | Config, changes: dict[str, Any]) -> Config:
+def resolve(config: str | Config | None, changes: dict[str, Any]) -> Config:
     """Returns the config that a name stands for, with `changes` applied."""
+    if config is None:  # the default's cols is the paper's, and the long tail has its own
+        config = Config(growth="long_tail") if changes.get("growth") == "long_tail" else DEFAULT
     if isinstance(config, Config):
         return override(config, changes)
     if isinstance(config, str):
@@ -47,7 +50,10 @@ def resolve(config: str | Config, changes: dict[str, Any]) -> Config:
         if name in presets():
             return override(presets()[name].config, changes)
         if shape := SHAPE.fullmatch(name):
-            return override(Config(), {"rows": int(shape[1]), "cols": int(shape[2]), **changes})
+            undone = sizes.superseded(changes, changes.get("growth", "fractal"))
+            undone = {} if "reduced" in changes else undone  # which must then have this shape
+            sides = {"rows": int(shape[1]), "cols": int(shape[2])}
+            return override(Config(), sides | undone | changes)
     raise Error(
         f"unknown config {config!r}.{suggestion(config, presets())} "
         f"Use one of {', '.join(presets())}, or any shape such as 8x16."
@@ -63,5 +69,6 @@ def name_of(config: Config) -> str | None:
     """Returns the name that stands for exactly this config, if there is one."""
     if config.reduced is not None:
         return None
-    names = (*presets(), f"{config.rows}x{config.cols}")
+    is_grid = config.growth == "fractal" and config.rows and config.cols
+    names = [*presets(), *([f"{config.rows}x{config.cols}"] if is_grid else [])]
     return next((name for name in names if resolve(name, {}) == config), None)

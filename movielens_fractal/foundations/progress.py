@@ -30,8 +30,8 @@ def waiting(description: str) -> Iterator[None]:
 
     def tick() -> None:
         if not done.wait(_PATIENCE_SECONDS):
-            layout = "{desc}: {elapsed}"
-            with tqdm.tqdm(desc=description, bar_format=layout) as clock:
+            form = "{desc}: {elapsed}"
+            with tqdm.tqdm(desc=description, bar_format=form) as clock:
                 while not done.wait(1 if sys.stderr.isatty() else 10):
                     clock.refresh()
 

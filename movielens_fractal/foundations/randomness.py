@@ -15,7 +15,7 @@ from numpy import uint32 as u32
 from numpy.typing import NDArray
 
 from movielens_fractal.foundations.arrays import Float64s, Int64s, Integer
-from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.compiler import inline, inner, kernel
 
 GOLDEN = 0x9E3779B1
 MIX_1, MIX_2 = 0x85EBCA6B, 0xC2B2AE35
@@ -50,6 +50,9 @@ class Purpose(enum.IntEnum):
     DEALING = 22
     EVENTS = 23
     WINDOW_ENDS = 24
+    VARIANTS = 25
+    SPARE_VARIANTS = 26
+    LISTENS = 27
 
 
 @inline
@@ -76,10 +79,16 @@ def derive_key(seed: int, *parts: int) -> int:
     return key
 
 
+@inline
+def hashed(key: Integer, counter: Integer) -> u32:
+    """Hashes all 64 bits of `counter` into `key`."""
+    return absorb(absorb(key, counter >> 32), counter)
+
+
 @kernel
 def _hash_all(key: int, counters: Int64s) -> None:
     for t in range(len(counters)):
-        counters[t] = absorb(absorb(key, counters[t] >> 32), counters[t])
+        counters[t] = hashed(key, counters[t])
 
 
 def hashes(key: Integer, counters: Int64s) -> Int64s:
@@ -98,9 +107,12 @@ def noise(key: int, shape: tuple[int, int]) -> Float64s:
     return (hashes(key, np.arange(shape[0] * shape[1])) / 2**32 - 0.5).reshape(shape)
 
 
+@inner
 def low_bits(size: int) -> int:
     """Returns the width of the low half that `permute` wants for a range of this size."""
-    bits = max(size - 1, 0).bit_length()
+    bits = 0
+    while size > 1 << bits:
+        bits += 1
     return max(bits // 2, bits - 15)
 
 
@@ -175,7 +187,7 @@ def unpermute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
 
 
 @kernel
-def _permute_all(numbers: Int64s, size: int, bits: int, key: int) -> None:
+def permute_all(numbers: Int64s, size: int, bits: int, key: Integer) -> None:
     for t in range(len(numbers)):
         high, low = u32(numbers[t] >> (bits & 63)), u32(numbers[t] & ((1 << bits) - 1))
         high, low = permute_halves(high, low, size, bits, key)
@@ -184,7 +196,7 @@ def _permute_all(numbers: Int64s, size: int, bits: int, key: int) -> None:
 
 def permuted(key: int, size: int, numbers: Int64s) -> Int64s:
     """Returns where the permutation of [0, size) named by `key` sends some numbers."""
-    _permute_all(found := numbers.copy(), size, low_bits(size), key)
+    permute_all(found := numbers.copy(), size, low_bits(size), key)
     return found
 
 
@@ -197,7 +209,7 @@ def sample(key: int, size: int, count: int) -> Int64s:
 def shuffle_rows(key: int, names: Int64s, indptr: NDArray, values: NDArray) -> None:
     """Shuffles each row of a CSR matrix in place, by Fisher and Yates, keyed by the row's name."""
     for row in range(len(names)):
-        own, begin = absorb(absorb(key, names[row] >> 32), names[row]), indptr[row]
+        own, begin = hashed(key, names[row]), indptr[row]
         for t in range(1, indptr[row + 1] - begin):
             other = begin + below(absorb(own, t), t + 1)
             values[begin + t], values[other] = values[other], values[begin + t]

@@ -2,9 +2,11 @@
 
 import contextlib
 import hashlib
+import mmap
 import os
 import pathlib
 import shutil
+import sys
 import tempfile
 import uuid
 from collections.abc import Iterable, Iterator
@@ -22,6 +24,16 @@ BUFFER_BYTES = 1 << 23
 
 def is_local(path: PathLike) -> bool:
     return "://" not in os.fspath(path)
+
+
+def failures(*others: type[Exception]) -> tuple[type[Exception], ...]:
+    """Returns what a path may raise, and others. `tf.io.gfile`, for buckets, has no `OSError`."""
+    errors = getattr(sys.modules.get("tensorflow"), "errors", None)
+    return (OSError, errors.OpError if errors else OSError, *others)
+
+
+def cause(failure: Exception) -> str:
+    return getattr(failure, "strerror", None) or getattr(failure, "message", None) or str(failure)
 
 
 def absolute(path: PathLike) -> epath.Path:
@@ -64,6 +76,14 @@ def reading(path: epath.Path) -> Iterator[pathlib.Path]:
             yield pathlib.Path(folder, path.name)
 
 
+def mapped_copy(path: epath.Path) -> mmap.mmap | bytes:
+    """Returns the content of a file, from a temporary copy that ends with the process."""
+    with tempfile.TemporaryFile() as copy:
+        copy.writelines(buffers(path))
+        copy.flush()
+        return mmap.mmap(copy.fileno(), 0, access=mmap.ACCESS_READ) if copy.tell() else b""
+
+
 def _copy(origin: epath.Path, target: epath.Path) -> None:
     with origin.open("rb") as reader, target.open("wb") as writer:
         shutil.copyfileobj(reader, writer, BUFFER_BYTES)
@@ -71,7 +91,7 @@ def _copy(origin: epath.Path, target: epath.Path) -> None:
 
 def write_text(path: epath.Path, text: str) -> None:
     with writing(path) as local:
-        local.write_text(text, encoding="utf-8")
+        local.write_bytes(text.encode())  # with the same line ends on every platform
 
 
 def spelled(count: float) -> str:

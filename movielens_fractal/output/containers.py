@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from isal import isal_zlib
 
+from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.foundations.storage import BUFFER_BYTES
 
@@ -38,6 +39,40 @@ class Raw:
             yield from _buffers(file)
 
 
+def _npy_header(dtype: str, shape: tuple[int, ...]) -> bytes:
+    """It is as long for a vector of any length."""
+    header = io.BytesIO()
+    np.lib.format.write_array_header_1_0(
+        header, {"descr": dtype, "fortran_order": False, "shape": shape}
+    )
+    return header.getvalue()
+
+
+@dataclasses.dataclass(frozen=True)
+class Npy:
+    """What `numpy.save` writes for a vector, whose length is known only at the end."""
+
+    dtype: str
+
+    def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
+        with open(path, "wb") as file:
+            start = file.write(_npy_header(self.dtype, (0,)))
+            file.writelines(piece["bytes"].data for piece in pieces)
+            header = self._header(file.tell() - start)
+            file.seek(0)
+            file.write(header)
+
+    def read(self, path: pathlib.Path) -> Iterator[Arrays]:
+        with open(path, "rb") as file:
+            found = file.read(len(self._header(0)))
+            if found != self._header(path.stat().st_size - len(found)):
+                raise ValueError(f"it is not a whole vector of {self.dtype}")
+            yield from _buffers(file)
+
+    def _header(self, size: int) -> bytes:
+        return _npy_header(self.dtype, (size // np.dtype(self.dtype).itemsize,))
+
+
 @dataclasses.dataclass(frozen=True)
 class Npz:
     """What `numpy.savez_compressed` writes for one array, with no need to hold it in memory."""
@@ -46,10 +81,7 @@ class Npz:
     dtype: str
 
     def _header(self) -> bytes:
-        header = io.BytesIO()
-        fields = {"descr": self.dtype, "fortran_order": False, "shape": self.shape}
-        np.lib.format.write_array_header_1_0(header, fields)
-        return header.getvalue()
+        return _npy_header(self.dtype, self.shape)
 
     def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
         with (
@@ -70,7 +102,7 @@ class Npz:
 
 @dataclasses.dataclass(frozen=True)
 class Table:
-    """Parquet, in the encodings that every reader has."""
+    """Parquet, in the encodings that every reader has. Its columns are Arrow arrays."""
 
     schema: pa.Schema
 
@@ -89,7 +121,7 @@ class Table:
     def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         with pq.ParquetFile(path) as file:
             for batch in file.iter_batches(_ROW_GROUP):
-                yield {name: batch[name].to_numpy() for name in batch.schema.names}
+                yield {name: batch[name] for name in batch.schema.names}
 
 
 def _packed(records: list[bytes]) -> Arrays:
@@ -121,8 +153,13 @@ class ArrayRecords:
 
     @staticmethod
     def _module() -> Any:
-        from array_record.python import array_record_module  # TFDS brings it on Linux only
-
+        try:
+            from array_record.python import array_record_module
+        except ImportError:
+            raise Error(
+                "the file format array_record needs the package array-record, which TFDS brings "
+                "on Linux only. Use tfrecord or parquet, which tfds.data_source also reads."
+            ) from None
         return array_record_module
 
 

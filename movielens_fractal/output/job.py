@@ -6,9 +6,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, NamedTuple, Protocol
 
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import cache
 from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 
 MANIFEST, RECIPE = "manifest.json", "recipe.json"
 MANIFEST_VERSION = 1
@@ -46,7 +46,7 @@ class Part:
     container: Container
     spans: Callable[[], Iterable[tuple[int, int]]]
     piece: Callable[[int, int], Piece]
-    interactions: int  # about how many
+    interactions: int  # about how many, or of a column, its values
     size: int  # about how many bytes
 
     def content(self, tallies: list[Tally], mapper: Callable[..., Any] = map) -> Iterator[Arrays]:
@@ -56,8 +56,8 @@ class Part:
             yield columns
 
 
-def sizes_of(split: Split) -> dict[str, int]:
-    return {"num_users": split.num_users, "num_items": split.num_items}
+def sizes_of(plan: Plan) -> dict[str, int]:
+    return {"num_users": plan.shape.num_users, "num_items": plan.shape.num_items}
 
 
 @dataclasses.dataclass(frozen=True)
@@ -72,11 +72,24 @@ class Job:
     indexes: Callable[[Mapping[str, Tally]], dict[str, str]] = lambda _: {}
     # The "num_users" and "num_items" that an export's consumer must be told.
     sizes: dict[str, int] = dataclasses.field(default_factory=dict)
+    # What else to tell the user, from the tallies of the parts.
+    notes: Callable[[Mapping[str, Tally]], list[str]] = lambda _: []
+    # A pattern of the files that the consumer makes of ours, and that must go when ours do.
+    derived: str = "(?!)"
+    by_column: bool = False  # whether each part has a column of all the interactions
 
     @property
     def identity(self) -> str:
         """A digest that two jobs share only if they write the same content."""
         return cache.json_digest([self.plan.recipe.identity(), self.format, self.options])
+
+
+def left_out(plan: Plan, name: str, *kept: str) -> list[str]:
+    """Returns a note on the carried columns, for a format that has no room for them."""
+    names = ", ".join(
+        x.name for x in plan.schema if x not in (RATING, TIMESTAMP) and x.name not in kept
+    )
+    return [f"{name} has no room for {names}, which are left out; parquet has."] if names else []
 
 
 def split_option(split: str) -> dict[str, Any]:

@@ -8,6 +8,8 @@ import contextlib
 import errno
 import json
 import os
+import posixpath
+import re
 import shutil
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -31,7 +33,7 @@ def read_manifest(path: epath.Path) -> dict[str, Any] | None:
     try:
         manifest = json.loads(path.read_bytes())
         known = {"manifest_version", "identity", "format", "options", "files"} <= manifest.keys()
-    except (OSError, ValueError, AttributeError):
+    except storage.failures(ValueError, AttributeError):
         return None
     return manifest if known and isinstance(manifest["files"], dict) else None
 
@@ -75,10 +77,10 @@ def claim(target: epath.Path) -> Iterator[None]:
         target.mkdir(parents=True, exist_ok=True)
         with storage.locked(target / ".lock"):
             yield
-    except OSError as error:
-        full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    except storage.failures() as error:
+        full = getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
         remedy = ". Make room and run the same command; finished files are kept." if full else ""
-        raise Error(f"cannot write to {target}: {error.strerror or error}{remedy}") from error
+        raise Error(f"cannot write to {target}: {storage.cause(error)}{remedy}") from error
 
 
 def run(
@@ -119,6 +121,10 @@ def run(
         "files": {name: receipts[name]._asdict() if name in receipts else {} for name in names},
     }
     storage.write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
+    for inner in {posixpath.dirname(name) for name in receipts if (target / name).parent.exists()}:
+        for path in list(storage.listed(target / inner)):
+            if re.fullmatch(job.derived, f"{inner}/{path.name}"):
+                path.unlink()
     _swap(folder, target, sorted([*names, MANIFEST], key=lambda name: name == TFDS_INFO))
 
 
@@ -139,7 +145,7 @@ def _swap(folder: epath.Path, target: epath.Path, names: list[str]) -> None:
         (target / TFDS_INFO).unlink(missing_ok=True)
     if read_manifest(target / MANIFEST):
         (target / MANIFEST).replace(folder / _REPLACED)
-    for name in (read_manifest(folder / _REPLACED) or {"files": []})["files"]:
+    for name in reversed((read_manifest(folder / _REPLACED) or {"files": []})["files"]):
         if not os.path.isabs(name) and ".." not in name:
             (target / name).unlink(missing_ok=True)
     for name in names:

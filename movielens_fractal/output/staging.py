@@ -33,7 +33,7 @@ def receipt(folder: epath.Path, part: Part) -> Receipt | None:
     """Returns the receipt of a finished part, or None if the part is still to be written."""
     try:
         found = Receipt(*json.loads(_receipt_path(folder, part).read_text()))
-    except (OSError, ValueError, TypeError):
+    except storage.failures(ValueError, TypeError):
         return None
     file = folder / part.name
     return found if file.exists() and storage.size(file) == found.bytes else None
@@ -65,6 +65,8 @@ def write_part(
 
 def write_here(job: Job, folder: epath.Path, parts: list[Part]) -> None:
     """Writes parts on the threads of this process."""
+    # Where each file has a column of all the interactions, their count says little of the progress.
+    unit = "records" if job.by_column else "interactions"
     total = sum(part.interactions for part in job.parts)
     done = total - sum(part.interactions for part in parts)
     # Each writer has its own file. The caller is one more, which keeps the cores busy while a
@@ -81,7 +83,7 @@ def write_here(job: Job, folder: epath.Path, parts: list[Part]) -> None:
         if stop.is_set():
             raise _Stopped
         with lock:
-            bar.update(min(tally.interactions, total - bar.n))
+            bar.update(min(getattr(tally, unit), total - bar.n))
 
     def write() -> None:
         try:
@@ -93,7 +95,7 @@ def write_here(job: Job, folder: epath.Path, parts: list[Part]) -> None:
             stop.set()
             raise
 
-    with progress.bar("Writing", total, "interactions", done) as bar, contextlib.ExitStack() as end:
+    with progress.bar("Writing", total, unit, done) as bar, contextlib.ExitStack() as end:
         writers = [parallel.Pending(write) for _ in range(helpers)]
         for writer in writers:  # however this ends, none may outlive the claim on the folder
             end.callback(writer.result)

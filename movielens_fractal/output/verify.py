@@ -7,9 +7,13 @@ import collections
 import hashlib
 import json
 import posixpath
+import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from etils import epath
 
 from movielens_fractal.errors import Error
@@ -45,9 +49,11 @@ def differences(folder: epath.Path, plan: Plan) -> dict[str, str]:
             bar.update()
     indexes = job.indexes(tallies)
     for name, text in indexes.items():
-        if not (folder / name).exists() or (folder / name).read_bytes() != text.encode():
+        if not (folder / name).exists() or _lines(folder / name) != text.encode():
             faults.setdefault(name, "differs from what the recipe gives")
-    faults |= dict.fromkeys(_strays(folder, job), "is no part of it, and would be read as one")
+    faults |= dict.fromkeys(
+        _strays(folder, job, {*tallies, *indexes}), "is no part of it, and would be read as one"
+    )
     described = _described_by_tfds(folder, job, tallies) if job.format == "tfds" else {}
     faults = {name: fault for name, fault in described.items() if fault} | faults
     if not {*tallies, *indexes, *described, RECIPE} <= manifest["files"].keys():
@@ -55,6 +61,11 @@ def differences(folder: epath.Path, plan: Plan) -> dict[str, str]:
     if job.identity != manifest["identity"]:
         faults[MANIFEST] = "was not written for this recipe"
     return faults
+
+
+def _lines(path: epath.Path) -> bytes:
+    """Earlier releases wrote text with the platform's line ends."""
+    return path.read_bytes().replace(b"\r\n", b"\n")
 
 
 def _check(path: epath.Path, part: Part) -> tuple[Tally, str | None]:
@@ -73,25 +84,44 @@ def _digests(pieces: Iterable[Arrays]) -> dict[str, bytes]:
     hashes: dict[str, Any] = collections.defaultdict(hashlib.sha256)
     for piece in pieces:
         for name, column in piece.items():
-            if len(column):
-                hashes[f"{name} {column.dtype}"].update(column.data)
+            for k, leaf in enumerate(_leaves(column)):
+                if len(leaf):
+                    hashes[f"{name} {k} {leaf.dtype}"].update(leaf.data)
     return {name: digest.digest() for name, digest in hashes.items()}
 
 
-def _strays(folder: epath.Path, job: Job) -> Iterator[str]:
+def _leaves(column: Any) -> Iterator[np.ndarray]:
+    """Yields vectors that fix a column, and that do not depend on how it is cut into pieces."""
+    if isinstance(column, np.ndarray):
+        yield column
+        return
+    yield np.asarray(column.is_null())
+    if pa.types.is_string((column := column.drop_null()).type):
+        yield np.asarray(pc.binary_length(column))
+        yield np.frombuffer("".join(column.to_pylist()).encode(), np.uint8)
+    elif pa.types.is_list(column.type):
+        yield np.asarray(pc.list_value_length(column))
+        yield from _leaves(column.flatten())
+    else:
+        yield np.asarray(column)
+
+
+def _strays(folder: epath.Path, job: Job, names: set[str]) -> Iterator[str]:
     """Yields the other files in a folder of parts, all of which its readers would take."""
-    names = {part.name for part in job.parts}
     for inner in sorted({posixpath.dirname(name) for name in names} - {""}):
         for path in storage.listed(folder / inner):
-            if not path.name.startswith((".", "_")) and f"{inner}/{path.name}" not in names:
-                yield f"{inner}/{path.name}"
+            name = f"{inner}/{path.name}"
+            if not (
+                path.name.startswith((".", "_")) or name in names or re.fullmatch(job.derived, name)
+            ):
+                yield name
 
 
 def _described_by_tfds(folder: epath.Path, job: Job, tallies: dict[str, Tally]) -> dict[str, str]:
     """Returns what is wrong with each of TFDS's own files, if anything."""
     train = job.plan.splits["train"]
-    types = {"user_id": train.dtype, "item_ids": train.dtype}
-    types |= {f"{name}s": values.dtype for name, values in train.carried.items()}
+    types = {"user_id": train.shape.dtype, "item_ids": train.shape.dtype}
+    types |= {x.in_records: np.dtype(x.dtype) for x in train.schema}
     lengths = {
         split: [stop - start for start, stop in tfds_shards.bounds(job.options["records"], count)]
         for split, count in job.options["num_shards"].items()
@@ -119,5 +149,5 @@ def _described_by_tfds(folder: epath.Path, job: Job, tallies: dict[str, Tally]) 
 def _holds(path: epath.Path, test: Callable[[Any], bool]) -> bool:
     try:
         return test(json.loads(path.read_bytes()))
-    except (OSError, ValueError, KeyError, TypeError, AttributeError):
+    except storage.failures(ValueError, KeyError, TypeError, AttributeError):
         return False

@@ -1,20 +1,24 @@
 """What reading takes and gives: its options, the rows, and an account of how they were read."""
 
+import contextlib
 import dataclasses
 import decimal
 import re
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from movielens_fractal.config.columns import ColumnRoles
-from movielens_fractal.foundations.arrays import Float32s, Int32s
+from movielens_fractal.errors import Error
+from movielens_fractal.foundations.arrays import Int32s
+from movielens_fractal.foundations.schema import Carried
 
 DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
 
 
 class ReadOptions(NamedTuple):
-    """The fields of `Config` that say how to read a file."""
+    """How to read a file. All but the last are fields of `Config`."""
 
     columns: ColumnRoles | None = None
     date_format: str | None = None
@@ -22,6 +26,8 @@ class ReadOptions(NamedTuple):
     drop_missing: bool = False
     quotes: bool | None = None
     ordered: bool = False
+    carry: tuple[str, ...] | None = None
+    misread: bool = False  # keeps padding, marks of clicks and 7.0 beside 7, as old recipes need
 
 
 class Ids(NamedTuple):
@@ -57,6 +63,20 @@ class Reading:
     notes: list[str] = dataclasses.field(default_factory=list)
     time_unit: str | None = None
 
+    def roles(self) -> str:
+        return ", ".join(f"{role} from {column}" for role, column in self.columns.items())
+
+    @contextlib.contextmanager
+    def showing_guess(self, given: ColumnRoles | None) -> Iterator[None]:
+        """Adds to an error the columns that were read, unless the user has named them all."""
+        try:
+            yield
+        except Error as error:
+            named = {role.removesuffix("s") for role, _ in given or ()}
+            if self.columns.keys() - named and not hasattr(error, "options"):  # a doubt shows it
+                error.args = (f"{error} (The columns were taken to be: {self.roles()}.)",)
+            raise
+
     def to_json(self) -> dict[str, Any]:
         return {name: x for name, x in dataclasses.asdict(self).items() if x is not None}
 
@@ -66,8 +86,7 @@ class Events(NamedTuple):
 
     users: Ids
     items: Ids
-    ratings: Float32s | None
-    times: np.ndarray | None
+    carried: Carried  # its times are any numbers so far
     reading: Reading
     time_unit: str | None = None  # "s", "ms", "us" or "ns" for dates; None for plain numbers
-    layout: ColumnRoles | None = None  # the `columns` by which to read another split of it
+    roles: ColumnRoles | None = None  # the `columns` by which to read another split of it

@@ -7,12 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from movielens_fractal.reading.events import Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow
 from movielens_fractal.reading.limits import check_limits
 from movielens_fractal.reading.roles import by_name, cell_kinds, remedies
 from movielens_fractal.reading.roles.cell_kinds import Cells
 from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table
-from movielens_fractal.reading.values.cells import as_text
+from movielens_fractal.reading.values.cells import as_text, matches
 
 _WRAPPING = " []{}'\""
 _GROUPED = re.compile(r"\d{1,3}([, ]\d{3})*")  # one number, with its thousands marked
@@ -96,7 +97,9 @@ def _split(column: Column, gap: str) -> Column:
     return column._replace(values=pc.split_pattern_regex(filled, gap))
 
 
-def flattened(loaded: dict[int, Column], item: int, label: str) -> dict[int, Column]:
+def flattened(
+    loaded: dict[int, Column], item: int, label: str, options: ReadOptions, reading: Reading
+) -> dict[int, Column]:
     """Gives each item of a column of lists a row of its own."""
     items = loaded[item].values
     if not arrow.is_list(items.type):
@@ -114,4 +117,24 @@ def flattened(loaded: dict[int, Column], item: int, label: str) -> dict[int, Col
             cells = column.values.take(owners)
         return Column(cells, lambda row: column.where(int(owners[row])))
 
-    return {at: spread(column) for at, column in loaded.items()}
+    found = {at: spread(column) for at, column in loaded.items()}
+    if options.misread or (padding := _padding(found[item], sizes)) is None:
+        return found
+    if not options.drop_missing:
+        problem = "the lists have one length, and seem to be padded with the item {}"
+        found[item].refuse(padding, f"{problem}. To drop the padding, pass drop_missing=True.")
+    reading.dropped["cells of padding"] = int(padding.sum())
+    return {at: column.select(~padding) for at, column in found.items()}
+
+
+def _padding(items: Column, sizes: np.ndarray) -> np.ndarray | None:
+    """Marks runs of 0 or -1 at one end of equally long lists, if many lists have such a run."""
+    if not len(sizes) or sizes.min() != sizes.max() or sizes[0] < 3:
+        return None
+    cells = as_text(items.values, items, "item")
+    fills = matches(cells, r"^(0|-1)(\.0)?$").reshape(len(sizes), -1)
+    for way in (-1, 1):
+        runs = np.logical_and.accumulate(fills[:, ::way], axis=1)
+        if runs[:, 1].mean() > 0.02:
+            return runs[:, ::way].reshape(-1)
+    return None

@@ -1,6 +1,6 @@
 """From a path, or a table in memory, to `Events`."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -8,14 +8,15 @@ import pyarrow as pa
 from etils import epath
 
 from movielens_fractal.config.columns import LISTS, ROLES, ColumnRoles
-from movielens_fractal.errors import Error
+from movielens_fractal.errors import Error, no_column
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Carried
 from movielens_fractal.reading import archives, lists
 from movielens_fractal.reading.events import Events, Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow, detect, item_lists, sparse
 from movielens_fractal.reading.roles import by_name, cell_kinds, decide, remedies, time_column
 from movielens_fractal.reading.roles.remedies import Positions
 from movielens_fractal.reading.table import Column, Table
-from movielens_fractal.reading.values import ids_and_ratings, timestamps
+from movielens_fractal.reading.values import attributes, ids_and_ratings, timestamps
 from movielens_fractal.reading.values.cells import (
     DictionaryEncoded,
     dictionary_encoded,
@@ -25,17 +26,31 @@ from movielens_fractal.reading.values.cells import (
 _USER_AND_ITEM = (("user", 0), ("item", 1), ("rating", None), ("timestamp", None))
 
 
-def from_path(path: epath.Path, options: ReadOptions, like: ColumnRoles | None = None) -> Events:
-    """`like` is the layout of another split of the same data, which a small file may not show."""
+# Is told the column of each role before the rows are loaded, so that it can refuse early.
+OnRoles = Callable[[dict[str, str]], object]
+
+
+def from_path(
+    path: epath.Path,
+    options: ReadOptions,
+    like: ColumnRoles | None = None,
+    on_roles: OnRoles | None = None,
+) -> Events:
+    """`like` has the roles in another split of the same data, which a small file may not show."""
     reading = Reading()
     if like == LISTS and not options.columns:
         options = options._replace(columns=LISTS)
-    with archives.opened(path) as found:
+    with archives.opened(path) as found, reading.showing_guess(options.columns):
         table = detect.table_of(found, str(path), _with_one_item(options), reading)
-        return _events(table, options, reading, like)
+        return _events(table, options, reading, like, on_roles)
 
 
-def from_memory(source: Any, options: ReadOptions, like: ColumnRoles | None = None) -> Events:
+def from_memory(
+    source: Any,
+    options: ReadOptions,
+    like: ColumnRoles | None = None,
+    on_roles: OnRoles | None = None,
+) -> Events:
     """Reads a pandas or Arrow table, or a sparse matrix whose stored entries are ratings."""
     reading = Reading()
     if getattr(source, "ndim", 2) != 2:
@@ -44,10 +59,9 @@ def from_memory(source: Any, options: ReadOptions, like: ColumnRoles | None = No
         sparse.check_not_ordered(options, arrow.TABLE_LABEL)
         table = sparse.table(source, arrow.TABLE_LABEL, reading)
     else:
-        table = (
-            arrow.of_pandas(source) if hasattr(source, "iloc") else arrow.of_arrow(pa.table(source))
-        )
-    return _events(table, options, reading, like)
+        table = arrow.in_memory(source)
+    with reading.showing_guess(options.columns):
+        return _events(table, options, reading, like, on_roles)
 
 
 def _with_one_item(options: ReadOptions) -> ReadOptions:
@@ -76,15 +90,24 @@ def _decided(
 
 
 def _events(
-    whole: Table, options: ReadOptions, reading: Reading, like: ColumnRoles | None = None
+    whole: Table,
+    options: ReadOptions,
+    reading: Reading,
+    like: ColumnRoles | None = None,
+    on_roles: OnRoles | None = None,
 ) -> Events:
-    if like and not options.columns and _has_layout(whole, like):
+    if like and not options.columns and _has_roles(whole, like):
         options = options._replace(columns=like)
     table, decision, baskets = _decided(whole, options, reading.notes)
     positions = dict(decision.positions)
     timed = [positions["timestamp"]] if "timestamp" in positions else decision.times
-    loaded = table.load([positions[role] for role in ROLES[:3] if role in positions], timed)
-    loaded = lists.flattened(loaded, positions["item"], table.label)
+    others = {name: _position(table, name) for name in options.carry or ()}
+    reading.columns = {x: decide.name_of(table, positions[x]) for x in ROLES if x in positions}
+    if on_roles:
+        on_roles(reading.columns)
+    repeating = [positions[role] for role in ROLES[:3] if role in positions]
+    loaded = table.load([*repeating, *{*others.values()} - {*repeating, *timed}], timed)
+    loaded = lists.flattened(loaded, positions["item"], table.label, options, reading)
     ids = {role: dictionary_encoded(loaded[positions[role]], role) for role in ROLES[:2]}
     if not (kept := _data_rows(table, ids, loaded, positions, reading)).any():
         raise Error(f"{table.label} has {'a header and ' if table.names else ''}no rows")
@@ -93,13 +116,14 @@ def _events(
     _check_users_are_named(whole, options, ids["user"], loaded[positions["user"]], positions)
 
     found = {role: loaded[at] for role, at in positions.items()}
-    used = list(positions.values())
+    extras = {name: loaded[at] for name, at in others.items()}
+    used = [*positions.values(), *others.values()]
     reading.rows = len(found["user"].values)
-    reading.columns = {x: decide.name_of(table, positions[x]) for x in ROLES if x in positions}
     owners = {role: own.codes for role, own in ids.items()}
     if time := time_column.choose(
         table, decision, loaded, owners, options.date_format, reading.notes
     ):
+        time_column.check_is_no_clock(table, positions, time)
         time_column.check_tells_order(table, positions, time, owners["user"])
         found["timestamp"], reading.columns["timestamp"] = time.column, time.name
         used += time.positions
@@ -110,19 +134,35 @@ def _events(
     kept = _complete_rows(found, ids, options, reading)
     found = {role: column.select(kept) for role, column in found.items()}
     users, items = (
-        ids_and_ratings.ids(ids.pop(x).select(kept), found.pop(x), x, reading.notes)
+        ids_and_ratings.ids(
+            ids.pop(x).select(kept), found.pop(x), x, reading.notes, options.misread
+        )
         for x in ROLES[:2]
     )
-    ratings = ids_and_ratings.ratings(found.pop("rating")) if "rating" in found else None
-    stamps, unit = None, None
+    carried: Carried = {}
+    unit = None
+    if "rating" in found:
+        carried[RATING] = ids_and_ratings.ratings(found.pop("rating"))
     if options.ordered:
-        stamps = np.arange(len(users.codes))
+        carried[TIMESTAMP] = np.arange(len(users.codes))
         reading.notes.append("the order of the rows is read as their time")
     elif found:
-        stamps, unit = timestamps.times(found.pop("timestamp"), options.date_format)
-    reading.notes[:] = dict.fromkeys(reading.notes)
+        carried[TIMESTAMP], unit = timestamps.times(found.pop("timestamp"), options.date_format)
+    carried.update(
+        attributes.encoded(x, attributes.typed(x, extras.pop(x).select(kept))) for x in others
+    )
+    reading.notes[:] = dict.fromkeys([*reading.notes, *attributes.doubts(carried)])
     pa.default_memory_pool().release_unused()
-    return Events(users, items, ratings, stamps, reading, unit, _layout(table, positions, baskets))
+    return Events(users, items, carried, reading, unit, _roles(table, positions, baskets))
+
+
+def _position(table: Table, name: str) -> int:
+    found = [at for at, own in enumerate(table.names or ()) if own == name]
+    if len(found) > 1:
+        raise Error(f"{table.label} has several columns {name!r}; rename one")
+    if not found:
+        raise no_column(table.label, name, table.names or ())
+    return found[0]
 
 
 def _check_users_are_named(
@@ -155,8 +195,8 @@ def _note_unused(table: Table, used: list[int], timed: bool, notes: list[str]) -
     if unused:
         notes.append(f"columns not used: {', '.join([*unused.values()][:30])}")
     for at, name in unused.items():
-        hinted = by_name.time_tier(name) == by_name.TIME_WORD and not timed
-        if hinted and cell_kinds.mostly(lambda x: x[:1].isdigit(), table.sample[at]):
+        hinted = by_name.time_tier(name) == by_name.TIME_WORD or by_name.suggests_order(name)
+        if hinted and not timed and cell_kinds.mostly(lambda x: x[:1].isdigit(), table.sample[at]):
             notes.append(f"if {name} is the time, pass columns={f'timestamp={name}'!r}")
     flags = [name for at, name in unused.items() if cell_kinds.is_flag(table.sample[at])]
     for name in sorted(flags, key=lambda x: not by_name.suggests_response(x))[:2]:
@@ -166,7 +206,7 @@ def _note_unused(table: Table, used: list[int], timed: bool, notes: list[str]) -
         )
 
 
-def _layout(table: Table, positions: Positions, baskets: bool) -> ColumnRoles:
+def _roles(table: Table, positions: Positions, baskets: bool) -> ColumnRoles:
     if table.names is item_lists.NAMES:
         return LISTS
     return tuple(
@@ -175,7 +215,7 @@ def _layout(table: Table, positions: Positions, baskets: bool) -> ColumnRoles:
     )
 
 
-def _has_layout(table: Table, like: ColumnRoles) -> bool:
+def _has_roles(table: Table, like: ColumnRoles) -> bool:
     columns = table.names or range(len(table.sample))
     return like != LISTS and all(column in columns for _, column in like)
 

@@ -1,15 +1,15 @@
 """Everything that a report shows, as one JSON value."""
 
-import dataclasses
+import math
 from typing import Any
 
 import numpy as np
 from etils import epath
 
-from movielens_fractal.config import IN_MEMORY, Config, each_part, to_json
+from movielens_fractal.config import IN_MEMORY, INPUTS, each_part, to_json
+from movielens_fractal.epochs import profile
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion import derived
-from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import progress
 from movielens_fractal.report import measures, next_item, spectrum
@@ -20,53 +20,82 @@ _BINS = np.linspace(-8, 8, 33)
 
 
 def gather(plan: Plan) -> dict[str, Any]:
-    train, rates = plan.splits["train"], plan.recipe.keep_rates
-    if train.num_users > MAX_USERS or train.num_items > MAX_ITEMS:
+    users, items = plan.shape.num_users, plan.shape.num_items
+    if users > MAX_USERS or items > MAX_ITEMS:
         raise Error(
             f"a report takes at most {MAX_USERS:,} users and {MAX_ITEMS:,} items, "
-            f"got {train.num_users:,} and {train.num_items:,}; report on a smaller shape"
+            f"got {users:,} and {items:,}; report on a smaller shape"
         )
-    train.check_filled("train")
-    source, original = measured(_unexpanded(plan), "source")
+    plan.filled("train")
+    source, original = measured(plan.unexpanded(), "source")
     expansion, _ = measured(plan, "expansion")
-    with progress.waiting("Measuring repetition"):
-        expansion |= measures.kronecker_energy(train)
-    # Proposition 1 and Theorem 1, as in `kronecker.predict`, from what is already measured.
+    of_blocks = {}
+    if plan.recipe.has_blocks:
+        with progress.waiting("Measuring repetition"):
+            expansion |= measures.kronecker_energy(plan.pairs(plan.splits["train"]))
+        of_blocks = _of_blocks(plan, original)
+    config = to_json(plan.config)
+    for name in config.keys() & INPUTS:  # people pass a report on, and a path says who they are
+        config[name] = each_part(
+            lambda x: epath.Path(x).name if isinstance(x, str) else x, config[name]
+        )
+    return {
+        "config": config,
+        "source_notes": [x for x in plan.source.reading.notes if "as its recipe recorded" not in x],
+        "source": source,
+        "expansion": expansion,
+        **of_blocks,
+        "cache": {
+            "source": _hit_rates(plan.unexpanded(), "source"),
+            "expansion": _hit_rates(plan, "expansion"),
+        },
+        "next_item": next_item.measure(plan),
+    }
+
+
+def _hit_rates(plan: Plan, name: str) -> dict[str, list[float]]:
+    """Returns the curve of an LRU cache under the shuffled stream, as far as a sample fills it."""
+    items = plan.shape.num_items
+    sizes = sorted({math.ceil(share * items) for share in np.geomspace(0.001, 0.5, 10)})
+    found = profile.measure(plan, 1024, None, sizes, 1, name)["lru"]
+    rates = {rows: rate for rows, rate in found.items() if rate is not None}
+    return {
+        "rows": [*rates],
+        "share_of_items": [x / items for x in rates],
+        "hit_rate": [*rates.values()],
+    }
+
+
+def _of_blocks(plan: Plan, original: spectrum.Spectrum) -> dict[str, Any]:
+    """Proposition 1 and Theorem 1, as in `kronecker.predict`, from what is already measured."""
+    rates = plan.recipe.keep_rates
     values = np.kron(np.linalg.svd(rates, compute_uv=False)[: spectrum.RANK], original.values)
     predicted = _curves(
         np.kron(rates.sum(axis=1), original.row_sums),
         np.kron(rates.sum(axis=0), original.column_sums),
         np.sort(values[values > 1e-6 * values.max()])[-spectrum.RANK :],
     )
-    config = to_json(plan.config)
-    for name in ("source", "reduced"):  # people pass a report on, and a path says who they are
-        config[name] = each_part(lambda path: path and epath.Path(path).name, config[name])
     return {
-        "config": config,
-        "source_notes": [x for x in plan.source.reading.notes if "as its recipe recorded" not in x],
-        "source": source,
         "reduced": _reduced(plan),
         "keep_rates": rates.round(4).tolist(),
-        "expansion": expansion,
         "predicted": predicted,
-        "next_item": next_item.measure(plan, _unexpanded),
     }
 
 
 def measured(plan: Plan, name: str) -> tuple[dict[str, Any], spectrum.Spectrum]:
-    train, test = plan.splits["train"], plan.splits["test"]
+    train, test = (plan.pairs(plan.splits[x]) for x in ("train", "test"))
     strides = spectrum.strides(train)
     total = sum(train.size // stride for stride in strides)
     with progress.bar(f"Measuring the {name}", total, "interactions") as bar:
         found = spectrum.measure(train, lambda count: bar.update(min(count, total - bar.n)))
     with progress.waiting("Ranking held-out items"):
-        known, _ = plan.held_out("test")
+        known = plan.pairs(plan.held_out("test")[0])
         # A user has the held-out items of several source users, and so gets a longer list.
-        k = round(10 * max(1, plan.recipe.keep_rates.sum(axis=1).mean()))
+        k = round(10 * max(1, plan.recipe.copies / plan.shape.m))
         hit_rates = measures.hit_rates(known, test, found) | measures.recalls(known, test, found, k)
     return {
-        "num_users": train.num_users,
-        "num_items": train.num_items,
+        "num_users": train.shape.num_users,
+        "num_items": train.shape.num_items,
         **{f"{name}_interactions": split.size for name, split in plan.splits.items()},
         "gini_users": measures.gini(found.row_sums),
         "gini_items": measures.gini(found.column_sums),
@@ -76,15 +105,6 @@ def measured(plan: Plan, name: str) -> tuple[dict[str, Any], spectrum.Spectrum]:
         **hit_rates,
         **_curves(found.row_sums, found.column_sums, found.values),
     }, found
-
-
-def _unexpanded(plan: Plan) -> Plan:
-    """Returns the source as an expansion of one whole block, so that it is measured alike."""
-    config = Config(
-        1, 1, seed=plan.config.seed, shuffle="none", with_timestamps=plan.config.with_timestamps
-    )
-    recipe = dataclasses.replace(plan.recipe, config=config, numerators=np.array([[DENOMINATOR]]))
-    return dataclasses.replace(plan, recipe=recipe)
 
 
 def _reduced(plan: Plan) -> dict[str, Any]:

@@ -53,6 +53,22 @@ def vector_entries(reduced: dict[str, Any]) -> list[str]:
     return found
 
 
+def cache(curves: dict[str, Any]) -> list[str]:
+    found = []
+    for size, label in (
+        ("rows", "rows of the cache"),
+        ("share_of_items", "its share of the items"),
+    ):
+        figure = Figure(_PANEL, layout="constrained")
+        axes = figure.subplots()
+        for (name, curve), colour in zip(curves.items(), (_ORANGE, _BLUE), strict=True):
+            axes.semilogx(curve[size], curve["hit_rate"], ".-", color=colour, label=name)
+        axes.set(title="Hit rate", xlabel=label, ylim=(0, 1))
+        axes.legend(frameon=False, loc="upper left")
+        found.append(_svg(figure))
+    return found
+
+
 def keep_rates(rates: list[list[float]]) -> str:
     figure = Figure((4, 3), layout="constrained")
     axes = figure.subplots()

@@ -3,9 +3,8 @@
 import numpy as np
 import scipy.sparse
 
-from movielens_fractal.expansion.context import Context
 from movielens_fractal.expansion.method import algorithm3_reduction
-from movielens_fractal.expansion.split import Split
+from movielens_fractal.expansion.split import Listing
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.randomness import Purpose, derive_key
@@ -23,18 +22,20 @@ def gini(counts: np.ndarray) -> float:
     return float(1 + (1 - 2 * shares.sum()) / len(counts))
 
 
-def hit_rates(known: Context, test: Split, spectrum: Spectrum) -> dict[str, float | None]:
+def hit_rates(known: Listing, test: Listing, spectrum: Spectrum) -> dict[str, float | None]:
     """Returns HR@10 of most-popular and of the truncated SVD, by the rules of `ncf.hit_rate`."""
-    train, key = known.train, derive_key(0, Purpose.REPORT, 1)
-    users = randomness.sample(key, train.num_users, min(train.num_users, _EVALUATED_USERS))
+    key = derive_key(0, Purpose.REPORT, 1)
+    users = randomness.sample(
+        key, known.shape.num_users, min(known.shape.num_users, _EVALUATED_USERS)
+    )
 
     def hits_of(span: tuple[int, int]) -> list[list[bool]]:
         seen, held = known.rows_of(users[slice(*span)]), test.rows_of(users[slice(*span)])
         found, picks = [], held.pick(0)
         for k in np.flatnonzero(held.sizes):
             own, later = (x.items[x.indptr[k] : x.indptr[k + 1]] for x in (seen, held))
-            if len(taken := np.append(own, later)) < train.num_items:
-                negatives = _negatives(derive_key(key, seen.users[k]), taken, train.num_items)
+            if len(taken := np.union1d(own, later)) < known.shape.num_items:
+                negatives = _negatives(derive_key(key, seen.users[k]), taken, known.shape.num_items)
                 items = np.append(negatives, held.items[picks[k]])
                 taste = spectrum.vectors[own].sum(axis=0)
                 scores = spectrum.column_sums[items], spectrum.vectors[items] @ taste
@@ -50,14 +51,13 @@ def hit_rates(known: Context, test: Split, spectrum: Spectrum) -> dict[str, floa
     return {"hit_rate_popular": popular, "hit_rate_svd": svd, "evaluated_users": len(hits)}
 
 
-def recalls(known: Context, test: Split, spectrum: Spectrum, k: int) -> dict[str, float | None]:
+def recalls(known: Listing, test: Listing, spectrum: Spectrum, k: int) -> dict[str, float | None]:
     """Returns the recall at k of most-popular and of the truncated SVD, among all unseen items."""
-    train = known.train
-    count = min(train.num_users, _EVALUATED_USERS, _SCORES // train.num_items)
-    users = randomness.sample(derive_key(0, Purpose.REPORT, 4), train.num_users, count)
+    count = min(known.shape.num_users, _EVALUATED_USERS, _SCORES // known.shape.num_items)
+    users = randomness.sample(derive_key(0, Purpose.REPORT, 4), known.shape.num_users, count)
     users = users[test.rows_of(users).sizes > 0]
     popularity, found = spectrum.column_sums.astype(np.float32), []
-    for span in parallel.spans(0, len(users), max(1, _SCORES_AT_ONCE // train.num_items)):
+    for span in parallel.spans(0, len(users), max(1, _SCORES_AT_ONCE // known.shape.num_items)):
         seen, held = (part.rows_of(users[slice(*span)]) for part in (known, test))
         owns, laters = (np.split(x.items, x.indptr[1:-1]) for x in (seen, held))
         tastes = np.array([spectrum.vectors[own].sum(axis=0) for own in owns])
@@ -68,8 +68,8 @@ def recalls(known: Context, test: Split, spectrum: Spectrum, k: int) -> dict[str
 
 
 def _recall(scores: np.ndarray, seen: np.ndarray, held: np.ndarray, k: int) -> float:
-    """A held-out item loses ties."""
-    own, hits = scores[seen], 0
+    """A held-out item loses ties. With repeats, it is ranked even if it was seen."""
+    own, hits = scores[np.setdiff1d(seen, held, assume_unique=True)], 0
     for score in np.sort(scores[held])[::-1]:
         if np.count_nonzero(scores >= score) - np.count_nonzero(own >= score) > k:
             break
@@ -84,24 +84,26 @@ def _negatives(key: int, taken: np.ndarray, num_items: int) -> Int64s:
     return nth_free + np.searchsorted(free_before, nth_free, side="right")
 
 
-def kronecker_energy(split: Split) -> dict[str, float | None]:
+def kronecker_energy(split: Listing) -> dict[str, float | None]:
     """Returns the share of the squared norm that the nearest single Kronecker product holds.
 
     That is the top squared singular value of the matrix with one row for each flattened block.
     A large split is measured on the same sampled rows of each block.
     """
-    count = min(split.height, max(1, split.height * _ENERGY_INTERACTIONS // split.size))
-    sample = randomness.sample(derive_key(0, Purpose.REPORT, 2), split.height, count)
+    count = min(split.shape.height, max(1, split.shape.height * _ENERGY_INTERACTIONS // split.size))
+    sample = randomness.sample(derive_key(0, Purpose.REPORT, 2), split.shape.height, count)
     blocks, cells = [], []
-    for i in range(split.m):
+    for i in range(split.shape.m):
         for span in parallel.spans(0, count, 4096):
-            rows = split.rows_of(i * split.height + np.sort(sample)[slice(*span)])
-            j, columns = np.divmod(rows.items, split.width)
-            blocks.append(i * split.n + j)
-            cells.append(np.repeat(rows.users % split.height, rows.sizes) * split.width + columns)
+            rows = split.rows_of(i * split.shape.height + np.sort(sample)[slice(*span)])
+            j, columns = np.divmod(rows.items, split.shape.width)
+            blocks.append(i * split.shape.n + j)
+            cells.append(
+                np.repeat(rows.users % split.shape.height, rows.sizes) * split.shape.width + columns
+            )
     places = [np.unique(np.concatenate(x), return_inverse=True)[1] for x in (blocks, cells)]
     energy = None
     if size := len(places[0]):
         flattened = scipy.sparse.csr_array((np.ones(size), places))
         energy = float(algorithm3_reduction.leading_triplets(flattened, 1).s[0] ** 2 / size)
-    return {"kronecker_energy": energy, "kronecker_energy_row_share": count / split.height}
+    return {"kronecker_energy": energy, "kronecker_energy_row_share": count / split.shape.height}

@@ -1,13 +1,12 @@
 """How much of an order in time a plain model can learn: it counts what follows each item."""
 
 import dataclasses
-from collections.abc import Callable
 
 import numpy as np
 
 from movielens_fractal.config import override
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import targets
+from movielens_fractal.expansion import chunking, targets
 from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import parallel, progress, randomness
@@ -20,17 +19,13 @@ _AHEAD = 3  # steps within which an item follows another
 _MOST_EVENTS = 40_000_000
 
 
-def measure(plan: Plan, unexpanded: Callable[[Plan], Plan]) -> dict[str, float] | None:
+def measure(plan: Plan) -> dict[str, float] | None:
     """Returns HR@10 of the source, the expansion and its shuffled histories; None with no times."""
     if (timed := _with_timestamps(plan)) is None:
         return None
-    numerators = _some_blocks(timed)
-    part = dataclasses.replace(
-        timed, recipe=dataclasses.replace(timed.recipe, numerators=numerators)
-    )
+    part, share = _part_of(timed)
     with progress.waiting("Predicting next items"):
-        (source,), (expansion, shuffled) = _hit_rates(unexpanded(timed), 1), _hit_rates(part, 2)
-    share = float(np.count_nonzero(numerators) / np.count_nonzero(plan.recipe.numerators))
+        (source,), (expansion, shuffled) = _hit_rates(timed.unexpanded(), 1), _hit_rates(part, 2)
     return {
         "source": source,
         "expansion": expansion,
@@ -53,6 +48,20 @@ def _with_timestamps(plan: Plan) -> Plan | None:
     return timed if source.digest == plan.source.digest else None
 
 
+def _part_of(plan: Plan) -> tuple[Plan, float]:
+    """Returns an expansion that is small enough to hold, and its share of the blocks or copies."""
+    recipe, shape = plan.recipe, plan.shape
+    if recipe.has_blocks:
+        recipe = dataclasses.replace(recipe, numerators=_some_blocks(plan))
+        share = float(np.mean(recipe.numerators[plan.recipe.numerators > 0] > 0))
+    else:  # with as many users for each item
+        rows = min(shape.m, max(1, _MOST_EVENTS // plan.source.train.nnz))
+        share = rows / shape.m
+        sizes = {"rows": rows, "num_items": max(shape.width, int(share * shape.num_items))}
+        recipe = dataclasses.replace(recipe, config=override(plan.config, sizes))
+    return dataclasses.replace(plan, recipe=recipe), share
+
+
 def _some_blocks(plan: Plan) -> np.ndarray:
     """Keeps whole block columns as far as it can: an item is learned from all of its column."""
     numerators = plan.recipe.numerators.copy()
@@ -69,14 +78,13 @@ def _some_blocks(plan: Plan) -> np.ndarray:
 def _hit_rates(plan: Plan, orders: int) -> list[float]:
     """Returns HR@10 in time order, and for a second order, with each history shuffled."""
     known, test = plan.held_out("test")
-    train = known.train
 
     def chunk(span: tuple[int, int]) -> tuple[np.ndarray, ...]:
         rows = known.records(*span)
-        held = targets.following(rows, test.records(*span), plan.source, seed=0)
+        held = targets.following(rows, test.records(*span), plan, seed=0)
         return rows.sizes, rows.items, held.sizes, held.items
 
-    found = parallel.ordered_map(chunk, train.chunks(0, train.num_users))
+    found = parallel.ordered_map(chunk, chunking.chunks(known, 0, known.shape.num_users))
     sizes, items, tested, wanted = map(np.concatenate, zip(*found, strict=True))
     indptr, key = np.append(0, np.cumsum(sizes)), derive_key(0, Purpose.REPORT, 3)
     chosen = randomness.sample(key, len(wanted), min(len(wanted), USERS))
@@ -108,7 +116,8 @@ def _hit_rate(
         scores, found = np.bincount(after, minlength=len(counts)) + popularity, 0
         for k in np.flatnonzero(slots == slot):
             least = scores[wanted[k]]
-            rank = np.count_nonzero(scores >= least) - np.count_nonzero(scores[own[k]] >= least)
+            seen = scores[np.setdiff1d(own[k], wanted[k])]
+            rank = np.count_nonzero(scores >= least) - np.count_nonzero(seen >= least)
             found += int(rank <= 10)
         return found
 

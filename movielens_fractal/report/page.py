@@ -18,9 +18,8 @@ _SHUFFLES = {
 
 def render(facts: dict[str, Any]) -> str:
     config, source, expansion = facts["config"], facts["source"], facts["expansion"]
-    title = html.escape(
-        f"{config['rows']}x{config['cols']} expansion of {label_of(config['source'])}"
-    )
+    kind = f"{config['rows']}x{config['cols']}" if "keep_rates" in facts else "Long-tail"
+    title = html.escape(f"{kind} expansion of {label_of(config['source'])}")
     settings = ", ".join(f"{key}={value}" for key, value in config.items() if value is not None)
     style = pathlib.Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
     notes = "".join(
@@ -32,6 +31,7 @@ def render(facts: dict[str, Any]) -> str:
         *((f"{x}_interactions", f"{x.title()} interactions", "") for x in SPLITS),
     ]
     sizes = [row for row in sizes if row[0] in source]
+    measures = [row for row in _measures(source, expansion) if row[0] in expansion]
     return f"""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -44,18 +44,36 @@ def render(facts: dict[str, Any]) -> str:
 <h2>Size</h2>
 {_table(sizes, ",", source, expansion)}
 <h2>Measures</h2>
-{_table(_measures(source, expansion), ".3f", source, expansion)}
+{_table(measures, ".3f", source, expansion)}
 {_order(facts["next_item"])}
+<h2>A cache of items</h2>
+<p>The share of the shuffled train events whose item is in a warm LRU cache, from a sample.</p>
+{_images(figures.cache(facts["cache"]), "Hit rate against the size of the cache")}
 <h2>The expansion</h2>
-<p>Measured on the generated train data, beside what Proposition 1 and Theorem 1 predict for the
-plain Kronecker product of the keep rates and the source. {_SHUFFLES[config["shuffle"]]}</p>
+<p>Measured on the generated train data{_beside(facts)}</p>
 <p class="note">The sums are exact, and zeros are left out. The singular values are approximate: a
 randomized SVD in {expansion["svd_passes"]} steps, which underestimates the later ones.</p>
-{_images(figures.ranked(expansion, facts["predicted"]), "Ranked statistics of the expansion")}
+{_images(figures.ranked(expansion, facts.get("predicted")), "Ranked statistics of the expansion")}
 <h2>The source</h2>
 <p>Train, measured in the same way, with {source["svd_passes"]} steps.</p>
 {_images(figures.ranked(source), "Ranked statistics of the source")}
-<h2>The reduced matrix</h2>
+{_of_blocks(facts) if "keep_rates" in facts else ""}
+</main>
+</html>
+"""
+
+
+def _beside(facts: dict[str, Any]) -> str:
+    if "predicted" not in facts:
+        return "."
+    return (
+        ", beside what Proposition 1 and Theorem 1 predict for the plain Kronecker product of the "
+        f"keep rates and the source. {_SHUFFLES[facts['config']['shuffle']]}"
+    )
+
+
+def _of_blocks(facts: dict[str, Any]) -> str:
+    return f"""<h2>The reduced matrix</h2>
 <p>Exact. The sums are of absolute values, as the keep rates are.</p>
 {_images(figures.ranked(facts["reduced"]), "Ranked statistics of the reduced matrix")}
 <p>The entries of the leading singular vectors, before and after reduction. The outer bins also
@@ -64,15 +82,15 @@ hold all that lies beyond them.</p>
 <h2>Keep rates</h2>
 {_images([figures.keep_rates(facts["keep_rates"])], "Heat map of the keep rates")}
 <p class="note">Method: Belletti et al., Scaling Up Collaborative Filtering Data Sets through
-Randomized Fractal Expansions, 2019.</p>
-</main>
-</html>
-"""
+Randomized Fractal Expansions, 2019.</p>"""
 
 
 def _measures(source: dict[str, Any], expansion: dict[str, Any]) -> list[tuple[str, str, str]]:
-    share = expansion["kronecker_energy_row_share"]
-    rows = "Exact." if share == 1 else f"Sampled: {share:.1%} of each block's rows."
+    share = expansion.get("kronecker_energy_row_share")
+    rows = "Exact." if share in (1, None) else f"Sampled: {share:.1%} of each block's rows."
+    flattery = (
+        " This flatters a grid: most negatives are in block columns where the user has nothing."
+    )
     users = f"{source['evaluated_users']:,} and {expansion['evaluated_users']:,} users"
     return [
         ("gini_users", "Gini coefficient of users", "Exact. 0 means that all are equally active."),
@@ -82,15 +100,14 @@ def _measures(source: dict[str, Any], expansion: dict[str, Any]) -> list[tuple[s
             "recall_popular",
             "Recall of most-popular, among all items",
             f"At {source['recall_k']} in the source, and at {expansion['recall_k']} in the "
-            "expansion, whose users have that many more held-out items. "
+            "expansion, in proportion to a user's held-out items. "
             f"Of {source['ranked_users']:,} and {expansion['ranked_users']:,} users.",
         ),
         ("recall_svd", f"Recall of a rank-{expansion['svd_rank']} SVD", "The same users."),
         (
             "hit_rate_popular",
             "HR@10 of most-popular, among sampled items",
-            f"{users}, {NEGATIVES} negatives each. This flatters an expansion: most of its "
-            "negatives are in block columns where the user has nothing.",
+            f"{users}, {NEGATIVES} negatives each.{flattery if share else ''}",
         ),
         ("hit_rate_svd", f"HR@10 of a rank-{expansion['svd_rank']} SVD", "The same sample."),
         (
@@ -123,7 +140,7 @@ def _order(found: dict[str, Any] | None) -> str:
         f"<tr><th>{label}</th><td>{found[key]:.3f}</td></tr>" for key, label in rows.items()
     )
     share = found["share_of_blocks"]
-    scope = "" if share == 1 else f" The expansion is measured on {share:.1%} of its blocks."
+    scope = "" if share == 1 else f" The expansion is measured on {share:.1%} of its size."
     return f"""<h2>Order in time</h2>
 <p>A model that counts what follows an item within three steps ranks all items but those seen.</p>
 <table><thead><tr><th></th><th>HR@10</th></tr></thead><tbody>{cells}</tbody></table>

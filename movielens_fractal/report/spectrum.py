@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as u64
 
+from movielens_fractal.expansion import chunking
 from movielens_fractal.expansion.kernels import list_users
-from movielens_fractal.expansion.split import Split
+from movielens_fractal.expansion.split import Listing
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Float32s, Float64s, Int64s, aligned
 from movielens_fractal.foundations.compiler import inline, kernel
@@ -33,19 +34,22 @@ class Spectrum(NamedTuple):
     vectors: Float32s  # the right ones, [items, len(values)]
 
 
-def strides(split: Split) -> list[int]:
+def strides(split: Listing) -> list[int]:
     """Returns n for each step, which takes every n-th chunk. A small split has more steps."""
     most = split.size / _LEAST_SAMPLE / _SHARES[0]
     return [int(np.clip(share * most, 1, share)) for share in _SHARES] + [1] * 9 * (most < 1 / 32)
 
 
-def measure(split: Split, advance: Callable[[int], object]) -> Spectrum:
+def measure(split: Listing, advance: Callable[[int], object]) -> Spectrum:
     """A randomized SVD: subspace iteration on AᵀA, which never holds a vector of the users."""
     key = randomness.derive_key(0, randomness.Purpose.REPORT)
-    image = np.empty((split.num_items, _WIDTH), np.float32)
-    for start, stop in parallel.spans(0, split.num_items, 1 << 14):
+    image = np.empty((split.shape.num_items, _WIDTH), np.float32)
+    for start, stop in parallel.spans(0, split.shape.num_items, 1 << 14):
         image[start:stop] = randomness.noise(key ^ start, (stop - start, _WIDTH))
-    spans, rough = list(split.chunks(0, split.num_users)), split.num_items > 1 << 17
+    spans, rough = (
+        list(chunking.chunks(split, 0, split.shape.num_users)),
+        split.shape.num_items > 1 << 17,
+    )
     for step, stride in enumerate(strides(split)):
         basis = np.matmul(
             image, _whitening(_inner_products(image, image, rough)), out=_aligned(len(image))
@@ -88,16 +92,19 @@ def _whitening(products: Float64s) -> Float32s:
 
 
 def _gram_times(
-    split: Split, spans: list[tuple[int, int]], basis: Float32s, advance: Callable[[int], object]
+    split: Listing, spans: list[tuple[int, int]], basis: Float32s, advance: Callable[[int], object]
 ) -> tuple[Float32s, Int64s, Int64s]:
     """Returns AᵀA times `basis`, the row sums and the column sums, where A has only some users."""
     threads = min(parallel.at_once(), _MAX_THREADS)
     images = [_aligned(len(basis)) for _ in range(threads)]
     row_sums, counts = (
-        np.zeros(split.num_users, np.int64),
+        np.zeros(split.shape.num_users, np.int64),
         np.zeros((threads, len(basis)), np.int64),
     )
-    stripe, tasks = split.width * max(1, _STRIPE // split.width), queue.SimpleQueue[list]()
+    stripe, tasks = (
+        split.shape.width * max(1, _STRIPE // split.shape.width),
+        queue.SimpleQueue[list](),
+    )
     batch = min(_BATCH, -(-len(spans) // threads))
     for span in parallel.spans(0, len(spans), batch):
         tasks.put(spans[slice(*span)])

@@ -26,8 +26,8 @@ def destinations(out: str, overwrite: bool) -> tuple[epath.Path, epath.Path]:
     try:
         storage.write_text(probe, "")
         probe.unlink()
-    except OSError as error:
-        raise Error(f"cannot write to {html.parent}: {error.strerror or error}") from None
+    except storage.failures() as error:
+        raise Error(f"cannot write to {html.parent}: {storage.cause(error)}") from None
     return paths
 
 

@@ -1,33 +1,34 @@
 """Step 1 of the method: from rows to distinct interactions, each of which is in one split."""
 
+from typing import Any
+
 import numpy as np
 
 from movielens_fractal.config import SPLITS, Config, parts_of
 from movielens_fractal.errors import Error
-from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.reading.events import Events, Reading
-from movielens_fractal.source import cuts, holdout, matrix
+from movielens_fractal.source import cuts, holdout, matrix, time_units
 
+_REPEATS = "repeats of a user and item"
+_EARLIER = "rows whose user has the item in an earlier split"
 _MISREAD = "If this is a whole file of ratings, say which column is which with columns=."
 
+Rows = dict[Any, np.ndarray]  # attributes, and by name what tells the rows apart
 Dropped = dict[str, int]  # how many of what were left out
 
 
-def binarize(events: Events, config: Config, label: str, given: np.ndarray | None = None) -> Arrays:
+def binarize(
+    events: Events, config: Config, label: str, given: np.ndarray | None = None
+) -> matrix.Stored:
     """Returns the stored form of a source, and counts in `events.reading` what it leaves out.
 
     `given` has the split of each row, if the source came with its own.
     """
     dropped, width = events.reading.dropped, len(events.items.names)
-    columns = {
-        "pairs": events.users.codes.astype(np.int64) * width + events.items.codes,
-        "ratings": events.ratings,
-        "times": events.times,
-        "splits": given,
-    }
-    rows = {name: column for name, column in columns.items() if column is not None}
-    del columns
-    if events.times is None and (config.with_timestamps or config.test_from is not None):
+    rows: Rows = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
+    rows |= events.carried | ({} if given is None else {"splits": given})
+    if TIMESTAMP not in rows and (config.with_timestamps or config.test_from is not None):
         raise Error(
             f"{'with_timestamps' if config.with_timestamps else 'test_from'} is set, but no column "
             f"of {label} holds the time of its events. If one does, name it with "
@@ -37,22 +38,26 @@ def binarize(events: Events, config: Config, label: str, given: np.ndarray | Non
         rows = _rated_at_least(config.min_rating, rows, dropped, label)
     rule, advice = (None if given is None else matrix.GIVEN), ""
     if config.test_from is not None:
-        clock = cuts.Clock(rows["times"], events.time_unit)
+        clock = cuts.Clock(rows[TIMESTAMP], events.time_unit, config.time_unit)
         rule, advice, rows["splits"] = matrix.CUT, f" Its {clock}.", clock.splits(config)
+        events.reading.notes += clock.assumptions(config)
         dropped["rows in the gap"] = int(np.count_nonzero(rows["splits"] == holdout.GAP))
         rows = _select(rows, rows["splits"] != holdout.GAP)
         _check_filled(rows["splits"], config, f"{label}: the cut", advice)
 
-    rows = _distinct(_select(rows, np.argsort(rows["pairs"])), dropped)
+    rows = _select(rows, _order(rows))
+    rows = rows if config.repeats else _distinct(rows, dropped)
     rows["users"], rows["items"] = (x.astype(np.int32) for x in np.divmod(rows.pop("pairs"), width))
     _, sizes = holdout.runs(rows["users"])
     if config.min_rating is not None:
         dropped["users with no rating of min_rating"] = len(events.users.names) - len(sizes)
 
-    if rule is None and "times" in rows:
-        rows["splits"] = holdout.by_last_time(rows["users"], rows["times"], config.with_validation)
+    if rule is None and TIMESTAMP in rows:
+        rows["splits"] = holdout.by_last_time(
+            rows["users"], rows[TIMESTAMP], config.with_validation
+        )
     if not config.with_timestamps:
-        rows.pop("times", None)
+        rows.pop(TIMESTAMP, None)
     if "splits" not in rows:
         rule = _seeded(sizes, config.with_validation, events.reading.notes, label)
     elif rule is None:
@@ -60,22 +65,27 @@ def binarize(events: Events, config: Config, label: str, given: np.ndarray | Non
     else:
         if rule == matrix.CUT:
             rows = _of_users_with_train(rows, "users with no train event", dropped)
-        what = f"{label}: without repeats and users who have no train event, the split"
+        lost = "users" if config.repeats else "repeats and users"
+        what = f"{label}: without {lost} who have no train event, the split"
         _check_filled(rows["splits"], config, what, advice)
     _note_losses(events, config)
     unused = np.bincount(rows["items"], minlength=width) == 0
     dropped["items that only dropped rows name"] = int(unused.sum())
+    if TIMESTAMP in rows:
+        rows[TIMESTAMP], events.reading.time_unit = time_units.as_integers(
+            rows[TIMESTAMP], events.time_unit
+        )
     return matrix.stored(rows, rule, events.users.names, events.items.names)
 
 
-def _select(rows: Arrays, which: np.ndarray) -> Arrays:
+def _select(rows: Rows, which: np.ndarray) -> Rows:
     return {name: column[which] for name, column in rows.items()}
 
 
-def _rated_at_least(min_rating: float, rows: Arrays, dropped: Dropped, label: str) -> Arrays:
-    if "ratings" not in rows:
+def _rated_at_least(min_rating: float, rows: Rows, dropped: Dropped, label: str) -> Rows:
+    if RATING not in rows:
         raise Error(f"min_rating is set, but {label} has no rating column; see columns=")
-    unrated, low = np.isnan(rows["ratings"]), rows["ratings"] < np.float32(min_rating)
+    unrated, low = np.isnan(rows[RATING]), rows[RATING] < np.float32(min_rating)
     dropped["rows with no rating"] = int(unrated.sum())
     dropped["rows below min_rating"] = int(low.sum())
     if (unrated | low).all():
@@ -83,43 +93,47 @@ def _rated_at_least(min_rating: float, rows: Arrays, dropped: Dropped, label: st
     return _select(rows, ~(unrated | low))
 
 
-def _distinct(rows: Arrays, dropped: Dropped) -> Arrays:
-    """Merges sorted repeats. A pair belongs to the earliest split that has it, so none leaks."""
+def _distinct(rows: Rows, dropped: Dropped) -> Rows:
+    """Keeps the last of sorted repeats.
+
+    A pair belongs to the earliest split that has it, so none leaks.
+    """
     if "splits" in rows:
         starts, sizes = holdout.runs(rows["pairs"])
         own = rows["splits"] == np.repeat(np.minimum.reduceat(rows["splits"], starts), sizes)
-        dropped["rows whose user has the item in an earlier split"] = int((~own).sum())
+        dropped[_EARLIER] = int((~own).sum())
         rows = rows if own.all() else _select(rows, own)
-    merged = _latest_of_each_pair(rows)
-    dropped["repeats of a user and item"] = len(rows["pairs"]) - len(merged["pairs"])
-    return merged
-
-
-def _latest_of_each_pair(rows: Arrays) -> Arrays:
-    """Among equally late ones the highest rating wins, in any row order."""
     starts, sizes = holdout.runs(rows["pairs"])
-    if len(starts) == len(rows["pairs"]):
-        return rows
-    merged: Arrays = {name: rows[name][starts] for name in ("pairs", "splits") if name in rows}
-    ratings = rows.get("ratings")
-    if "times" in rows:
-        merged["times"] = np.maximum.reduceat(rows["times"], starts)
-        if ratings is not None:
-            is_latest = rows["times"] == np.repeat(merged["times"], sizes)
-            ratings = np.where(is_latest, ratings, np.float32("nan"))
-    if ratings is not None:
-        merged["ratings"] = np.fmax.reduceat(ratings, starts)
-    return merged
+    dropped[_REPEATS] = len(rows["pairs"]) - len(starts)
+    return rows if len(starts) == len(rows["pairs"]) else _select(rows, starts + sizes - 1)
 
 
-def _of_users_with_train(rows: Arrays, others: str, dropped: Dropped) -> Arrays:
+def _order(rows: Rows) -> np.ndarray:
+    """Sorts by pair, by time and by all else, so that the order of a file's rows has no effect."""
+    order = np.argsort(rows["pairs"])
+    same = np.diff(rows["pairs"][order]) == 0  # as the next row
+    for name in sorted(
+        rows.keys() - {"pairs"}, key=lambda x: (x != TIMESTAMP, x != RATING, getattr(x, "name", ""))
+    ):
+        if not len(tied := np.flatnonzero(np.append(same, False) | np.append(False, same))):
+            break
+        groups, values = np.cumsum(~np.append(False, same)[tied]), rows[name][order[tied]]
+        if values.dtype.kind == "f":
+            values = np.nan_to_num(values, nan=-np.inf, posinf=np.inf)
+        turns = np.lexsort((values, groups))
+        order[tied] = order[tied[turns]]
+        same[tied[:-1]] &= values[turns[1:]] == values[turns[:-1]]
+    return order
+
+
+def _of_users_with_train(rows: Rows, others: str, dropped: Dropped) -> Rows:
     starts, sizes = holdout.runs(rows["users"])
     stays = np.minimum.reduceat(rows["splits"], starts) == holdout.TRAIN
     dropped[others], dropped["rows of those users"] = int((~stays).sum()), int(sizes[~stays].sum())
     return rows if stays.all() else _select(rows, np.repeat(stays, sizes))
 
 
-def _with_enough_times(rows: Arrays, config: Config, reading: Reading, label: str) -> Arrays:
+def _with_enough_times(rows: Rows, config: Config, reading: Reading, label: str) -> Rows:
     times = f"{'three' if config.with_validation else 'two'} distinct timestamps"
     _, sizes = holdout.runs(rows["users"])
     kept = _of_users_with_train(rows, f"users with fewer than {times}", reading.dropped)
@@ -144,18 +158,22 @@ def _with_enough_times(rows: Arrays, config: Config, reading: Reading, label: st
 
 
 def _note_losses(events: Events, config: Config) -> None:
-    reading, ratings = events.reading, events.ratings
+    reading, ratings = events.reading, events.carried.get(RATING)
     if (lacking := reading.dropped.get("rows with no user, item or time", 0)) > reading.rows / 2:
         reading.notes.append(
             f"MOST OF THE FILE IS DROPPED: {lacking / reading.rows:.0%} of the rows lack a user, "
             "an item or a time. If another column has them, name it with columns=."
         )
-    if (repeats := reading.dropped["repeats of a user and item"]) > reading.rows / 2:
+    repeats = sum(reading.dropped.get(why, 0) for why in (_REPEATS, _EARLIER))
+    to_keep = "To keep every row as an event, pass repeats=True, with growth='long_tail'."
+    if repeats > reading.rows / 2:
         reading.notes.append(
             f"MOST OF THE FILE IS DROPPED: {repeats / reading.rows:.0%} of the rows repeat a user "
             "and an item, and a pair counts once. If other columns hold those, name them with "
-            "columns=."
+            f"columns=. {to_keep}"
         )
+    elif repeats:
+        reading.notes.append(f"a user and an item that come again count once. {to_keep}")
     if len(events.items.names) == reading.rows > 1:
         reading.notes.append(f"NO ITEM COMES TWICE, so those may be no items. {_MISREAD}")
     flags = (

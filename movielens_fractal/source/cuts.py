@@ -2,6 +2,7 @@
 
 import datetime
 import math
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -17,13 +18,20 @@ _EPOCH = datetime.datetime(1970, 1, 1)
 class Clock:
     """A source's times, in the unit in which its cuts are given."""
 
-    def __init__(self, times: np.ndarray, date_unit: str | None) -> None:
+    def __init__(self, times: np.ndarray, date_unit: str | None, given: str | None) -> None:
         self.times: np.ndarray
         self._words: str | None
         self.times, self._words = (
             time_units.as_integers(times, date_unit) if date_unit else (times, None)
         )
-        self._per_second = time_units.per_second(self.times, self._words)
+        self._unit = time_units.Unit.of(self.times, self._words, given)
+        self._per_second: Any = time_units.per_second(self.times, self._words)  # if they are dates
+        self._per_second = self._unit.per_second if given else self._per_second
+
+    def assumptions(self, config: Config) -> list[str]:
+        """Returns a note if a cut rests on a guess at the unit."""
+        has_date = isinstance(config.test_from, str) or isinstance(config.validation_from, str)
+        return [self._unit.assumption] if self._unit.assumption and (config.gap or has_date) else []
 
     def __str__(self) -> str:
         first, last = (self._spelt(x.item()) for x in (self.times.min(), self.times.max()))
@@ -32,12 +40,14 @@ class Clock:
     def _spelt(self, time: float) -> str:
         if self._per_second is None or not -6e10 < time / self._per_second < 2e11:
             return str(time)
-        return f"{time} ({_EPOCH + datetime.timedelta(seconds=time // self._per_second)} UTC)"
+        return f"{time} ({_EPOCH + datetime.timedelta(seconds=int(time // self._per_second))} UTC)"
 
     def _time_of(self, name: str, cut: Any) -> float:
         if isinstance(cut, str):
             if self._per_second is None:
-                raise Error(f"{name} is a date, but the source's {self}; pass such a number")
+                raise Error(
+                    f"{name} is a date, but the source's {self}; pass such a number, or time_unit="
+                )
             since = datetime.datetime.fromisoformat(cut) - _EPOCH
             return -(-(since // datetime.timedelta(microseconds=1)) * self._per_second // 10**6)
         if isinstance(cut, float) and 0 < cut < 1:
@@ -46,7 +56,7 @@ class Clock:
 
     def splits(self, config: Config) -> np.ndarray:
         """Returns the split of each event, or `GAP`."""
-        times, gap = self.times, time_units.ticks(config.gap, self.times, self._words)
+        times, gap = self.times, float(Fraction(str(config.gap)) * self._unit.per_second)
         gap = gap if times.dtype.kind == "f" else math.floor(gap)
         cuts = {TEST: self._time_of("test_from", config.test_from)}
         if config.validation_from is not None:

@@ -1,38 +1,54 @@
 """A published split: the files of train, validation and test as one set of rows."""
 
 import collections
+import dataclasses
 import itertools
 
 import numpy as np
 
 from movielens_fractal.config import SPLITS
+from movielens_fractal.foundations import cache
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute
 from movielens_fractal.reading.events import Events, Ids, Reading, ascending
 from movielens_fractal.source import time_units
+from movielens_fractal.source.matrix import Source
 
 
 def combined(splits: dict[str, Events], ordered: bool) -> tuple[Events, np.ndarray]:
     """Returns the rows of all the splits in one id space, and the split of each."""
     parts, reading = list(splits.values()), _reading(splits)
-    ratings = [x.ratings for x in parts if x.ratings is not None]
-    times = [(x.times, x.time_unit) for x in parts if x.times is not None]
-    if ordered:  # each file counts its rows from 0
-        starts = itertools.accumulate((int(own.max()) + 1 for own, _ in times), initial=0)
-        times = [(own + start, None) for (own, _), start in zip(times, starts, strict=False)]
-    for what, found in (("ratings", ratings), ("times", times)):
-        if 0 < len(found) < len(parts):
-            reading.notes.append(f"only some splits have {what}, so none are used")
-            found.clear()
-    stamps, unit = time_units.in_common(times) if times else (None, None)
-    events = Events(
-        _union([x.users for x in parts]),
-        _union([x.items for x in parts]),
-        np.concatenate(ratings) if ratings else None,
-        stamps,
-        reading,
-        unit,
-    )
+    carried, unit = {}, None
+    for attribute in (x for x in (RATING, TIMESTAMP) if any(x in own.carried for own in parts)):
+        if not all(attribute in x.carried for x in parts):
+            reading.notes.append(f"only some splits have {attribute.in_records}, so none are used")
+        elif attribute != TIMESTAMP:
+            carried[attribute] = np.concatenate([x.carried[attribute] for x in parts])
+        else:
+            times = [(x.carried[attribute], x.time_unit) for x in parts]
+            if ordered:  # each file counts its rows from 0
+                starts = itertools.accumulate((len(own) for own, _ in times), initial=0)
+                times = [(own + at, None) for (own, _), at in zip(times, starts, strict=False)]
+            carried[attribute], unit = time_units.in_common(times)
+    others = (x.name for x in parts[0].carried if x not in (RATING, TIMESTAMP))
+    carried.update(_joined(name, parts) for name in others)
+    users, items = _union([x.users for x in parts]), _union([x.items for x in parts])
+    events = Events(users, items, carried, reading, unit)
     codes = np.array([SPLITS.index(name) for name in splits], np.int8)
     return events, np.repeat(codes, [len(x.users.codes) for x in parts])
+
+
+def _joined(name: str, parts: list[Events]) -> tuple[Attribute, np.ndarray]:
+    """Each split has given the column a type and codes of its own."""
+    import pyarrow as pa
+
+    from movielens_fractal.reading.table import Column, concatenated
+    from movielens_fractal.reading.values import attributes
+
+    own = (
+        attributes.as_arrow(*x) for part in parts for x in part.carried.items() if x[0].name == name
+    )
+    whole = concatenated([Column(pa.chunked_array([x]), lambda row: f"row {row + 1}") for x in own])
+    return attributes.encoded(name, attributes.typed(name, whole))
 
 
 def _reading(splits: dict[str, Events]) -> Reading:
@@ -58,3 +74,23 @@ def _union(parts: list[Ids]) -> Ids:
         ranks = [np.array([rank_of[name] for name in own]) for own in spelt]
     codes = [own.astype(np.int32)[x.codes] for own, x in zip(ranks, parts, strict=True)]
     return Ids(np.concatenate(codes), names)
+
+
+def in_turn(source: Source) -> Source:
+    """Numbers the rows as if each user's held-out ones stood right after their last in train.
+
+    As they are read, all rows of one file come before any of the next.
+    """
+    times, users = source.carried[TIMESTAMP], np.arange(source.train.shape[0])
+    owners = {name: np.repeat(users, np.diff(x.indptr)) for name, x in source.splits.items()}
+    lasts = np.zeros(len(users), np.int64)
+    np.maximum.at(lasts, owners["train"], times["train"])
+    after = [times[x] if x == "train" else lasts[owners[x]] for x in times]
+    numbers = np.argsort(np.lexsort((np.concatenate([*times.values()]), np.concatenate(after))))
+    own = np.split(numbers, np.cumsum([len(x) for x in after])[:-1])
+    return dataclasses.replace(
+        source,
+        carried=source.carried | {TIMESTAMP: dict(zip(times, own, strict=True))},
+        digests=source.digests._replace(timestamps=cache.digest({"times": numbers})),
+        per_user=True,
+    )

@@ -7,17 +7,30 @@ names and types never change.
 
 import dataclasses
 import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from movielens_fractal.config import SPLITS
-from movielens_fractal.foundations import cache
-from movielens_fractal.foundations.arrays import Arrays, Float32s, Int64s
+from movielens_fractal.config import SPLITS, TABLES
+from movielens_fractal.foundations import cache, parallel
+from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Cells
 from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import holdout
 
 CUT, GIVEN, TWO_BY_SEED = "cut", "given", "two by seed"
+_STORED_AS = {RATING: ("source", "ratings"), TIMESTAMP: ("timestamps", "times")}
+
+Stored = dict[str, Arrays]  # the arrays behind each digest
+
+
+class Digests(NamedTuple):
+    """The SHA-256 of a source's content, whatever form it came in."""
+
+    source: str  # the interactions, their ratings and their splits
+    timestamps: str | None = None
+    columns: str | None = None  # all other attributes, and the tables
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -25,26 +38,37 @@ class Source:
     """The matrix that is expanded: P users by Q items. Its arrays are read-only.
 
     Attributes:
-        splits: For each split, a matrix with ones at its interactions.
+        splits: For each split, a matrix with ones at its interactions. With repeats, a pair has
+            an entry for each of its events.
         user_ids: The original id of each row.
         item_ids: The original id of each column.
-        ratings: For each split, the rating of each stored entry; None if the source has none.
+        carried: For each attribute and each split, the value of each stored entry.
+        tables: For "item" and "user", the columns of any table, with a row for each id.
         reading: How the rows were read, and what was dropped.
-        digest: The SHA-256 of the content, whatever form it came in.
-        timestamps: With `with_timestamps`, each split's int64 time of each stored entry.
-        times_digest: Their SHA-256, which `digest` leaves out.
+        digests: What identifies the content.
         per_user: Whether each user's own last events are held out, and not a cut or a given split.
     """
 
     splits: dict[str, scipy.sparse.csr_array]
     user_ids: np.ndarray
     item_ids: np.ndarray
-    ratings: dict[str, Float32s] | None
+    carried: dict[Attribute, Arrays]
+    tables: dict[str, dict[Attribute, Cells]]
     reading: Reading
-    digest: str
-    timestamps: dict[str, Int64s] | None = None
-    times_digest: str | None = None
-    per_user: bool = True
+    digests: Digests
+    per_user: bool
+
+    @property
+    def digest(self) -> str:
+        return self.digests.source
+
+    @property
+    def ratings(self) -> Arrays | None:
+        return self.carried.get(RATING)
+
+    @property
+    def timestamps(self) -> Arrays | None:
+        return self.carried.get(TIMESTAMP)
 
     @property
     def train(self) -> scipy.sparse.csr_array:
@@ -58,34 +82,69 @@ class Source:
     def test(self) -> scipy.sparse.csr_array:
         return self.splits["test"]
 
+    def train_pairs(self) -> scipy.sparse.csr_array:
+        """Returns train with one entry for each pair."""
+        if self.train.has_canonical_format:
+            return self.train
+        (found := self.train.copy()).sum_duplicates()
+        found.data[:] = 1
+        return found
+
+    @parallel.lazy
+    def time_range(self) -> tuple[int, int]:
+        """The first and the last of the timestamps, if it has any."""
+        times = (self.timestamps or {}).values()
+        return min((int(x.min()) for x in times), default=0), max(
+            (int(x.max()) for x in times), default=0
+        )
+
     def __repr__(self) -> str:
         users, items = self.train.shape
         return f"<Source: {users:,} users, {items:,} items, {self.train.nnz:,} train interactions>"
 
 
 def stored(
-    rows: Arrays, rule: str | None, user_names: np.ndarray, item_names: np.ndarray
-) -> Arrays:
+    rows: dict[Any, np.ndarray], rule: str | None, user_names: np.ndarray, item_names: np.ndarray
+) -> Stored:
     """Returns the stored form of rows that are sorted by user and then by item."""
-    rows = dict(rows)
-    users, items = rows.pop("users"), rows.pop("items")
-    starts, _ = holdout.runs(users)
-    if "splits" in rows:
-        rows |= _flags(rows.pop("splits"))
-    if rule:
-        rows["rule"] = cache.pack(rule)
-    used = np.bincount(items, minlength=len(item_names)) > 0
-    if "ratings" in rows:
-        # One bit pattern for every NaN, and for both zeros, so that equal ratings hash equally.
-        missing = np.isnan(rows["ratings"])
-        rows["ratings"] = np.where(missing, np.float32("nan"), rows["ratings"] + np.float32(0))
-    return {
+    users, items = rows["users"], rows["items"]
+    (starts, _), used = holdout.runs(users), np.bincount(items, minlength=len(item_names)) > 0
+    arrays = {
         "indptr": np.append(starts, len(items)).astype(np.int32),
         "indices": (np.cumsum(used, dtype=np.int32) - 1)[items],
         "user_ids": cache.pack(user_names[users[starts]].tolist()),
         "item_ids": cache.pack(item_names[used].tolist()),
-        **rows,
+        **(_flags(rows["splits"]) if "splits" in rows else {}),
+        **({"rule": cache.pack(rule)} if rule else {}),
     }
+    found, schema = {"source": arrays}, [x for x in rows if isinstance(x, Attribute)]
+    if others := [x for x in schema if x not in _STORED_AS]:
+        found["columns"] = {"schema": cache.pack([_declared(x) for x in others])}
+    for attribute, (kind, name) in _places(others).items():
+        if attribute in rows:
+            found.setdefault(kind, {})[name] = _canonical(rows[attribute])
+    return found
+
+
+def add_table(found: Stored, role: str, columns: dict[Attribute, Cells]) -> None:
+    arrays = found.setdefault("columns", {})
+    arrays[f"{role} table"] = cache.pack([_declared(x) for x in columns])
+    for k, (values, sizes) in enumerate(columns.values()):
+        arrays |= {f"{role} {k}": _canonical(values), f"{role} {k} sizes": sizes}
+
+
+def _declared(attribute: Attribute) -> list[Any]:
+    return [getattr(attribute, field.name) for field in dataclasses.fields(attribute)]
+
+
+def _places(others: list[Attribute]) -> dict[Attribute, tuple[str, str]]:
+    """Returns under which digest, and by which name, each attribute is stored."""
+    return _STORED_AS | {x: ("columns", f"column {k}") for k, x in enumerate(others)}
+
+
+def _canonical(values: np.ndarray) -> np.ndarray:
+    """One bit pattern for every NaN, and for both zeros, so that equal values hash equally."""
+    return np.where(np.isnan(values), np.nan, values + 0) if values.dtype.kind == "f" else values
 
 
 def _flags(splits: np.ndarray) -> Arrays:
@@ -93,33 +152,60 @@ def _flags(splits: np.ndarray) -> Arrays:
     return {name: mask for name, mask in masks.items() if mask.any()}
 
 
-def assemble(
-    arrays: Arrays, digest: str, times_digest: str | None, reading: Reading, seed: int
-) -> Source:
-    """The inverse of `stored`. A source with no times has no flags, and they are drawn by seed."""
-    user_ids, item_ids = _unpack_ids(arrays["user_ids"]), _unpack_ids(arrays["item_ids"])
-    indptr, shape = arrays["indptr"], (len(user_ids), len(item_ids))
-    rule = cache.unpack(arrays["rule"]) if "rule" in arrays else None
+def by_split(arrays: Arrays, seed: int) -> Arrays:
+    """Takes the stored form apart. One with no times has no flags, and they are drawn by seed."""
+    indptr = arrays["indptr"]
     if "is_test" not in arrays:
-        arrays = arrays | _flags(holdout.by_seed(indptr, seed, rule == TWO_BY_SEED))
+        arrays = arrays | _flags(holdout.by_seed(indptr, seed, _rule(arrays) == TWO_BY_SEED))
     held = {x: arrays[f"is_{x}"] for x in SPLITS if f"is_{x}" in arrays}
     masks = {"train": ~np.logical_or.reduce(list(held.values())), **held}
     indptrs = {x: np.searchsorted(np.flatnonzero(held[x]), indptr).astype(np.int32) for x in held}
     indptrs["train"] = functools.reduce(np.subtract, indptrs.values(), indptr)
-    ratings, times = (
-        {name: _frozen(arrays[kind][mask]) for name, mask in masks.items()}
-        if kind in arrays
-        else None
-        for kind in ("ratings", "times")
-    )
-    splits = {x: _ones(shape, indptrs[x], arrays["indices"][mask]) for x, mask in masks.items()}
-    per_user = rule not in (CUT, GIVEN)
-    return Source(
-        splits, user_ids, item_ids, ratings, reading, digest, times, times_digest, per_user
-    )
+    of_entries = {"indices", *_names(arrays).values()}
+    found = {x: arrays[x] for x in arrays.keys() - of_entries if not x.startswith("is_")}
+    for split, mask in masks.items():
+        found |= {f"{split} {name}": arrays[name][mask] for name in of_entries & arrays.keys()}
+        found[f"{split} indptr"] = indptrs[split]
+        found[f"{split} ones"] = np.ones(indptrs[split][-1], np.float32)
+    return found
 
 
-def _unpack_ids(packed: np.ndarray) -> np.ndarray:
+def assemble(arrays: Arrays, digests: Digests, reading: Reading) -> Source:
+    """Makes a source of what `by_split` gives, and copies none of it."""
+    user_ids, item_ids = unpack_ids(arrays["user_ids"]), unpack_ids(arrays["item_ids"])
+    splits, shape = {}, (len(user_ids), len(item_ids))
+    for split in (x for x in SPLITS if f"{x} indptr" in arrays):
+        parts = tuple(_frozen(arrays[f"{split} {x}"]) for x in ("ones", "indices", "indptr"))
+        splits[split] = scipy.sparse.csr_array(parts, shape)
+    carried = {
+        attribute: {split: _frozen(arrays[f"{split} {name}"]) for split in splits}
+        for attribute, name in _names(arrays).items()
+        if f"train {name}" in arrays
+    }
+    tables = {
+        role: {
+            Attribute(*x): Cells(
+                _frozen(arrays[f"{role} {k}"]), _frozen(arrays[f"{role} {k} sizes"])
+            )
+            for k, x in enumerate(cache.unpack(arrays[f"{role} table"]))
+        }
+        for role in TABLES.values()
+        if f"{role} table" in arrays
+    }
+    per_user = _rule(arrays) not in (CUT, GIVEN)
+    return Source(splits, user_ids, item_ids, carried, tables, reading, digests, per_user)
+
+
+def _rule(arrays: Arrays) -> str | None:
+    return cache.unpack(arrays["rule"]) if "rule" in arrays else None
+
+
+def _names(arrays: Arrays) -> dict[Attribute, str]:
+    others = [Attribute(*x) for x in cache.unpack(arrays["schema"])] if "schema" in arrays else []
+    return {attribute: name for attribute, (_, name) in _places(others).items()}
+
+
+def unpack_ids(packed: np.ndarray) -> np.ndarray:
     names = cache.unpack(packed)
     return _frozen(np.array(names, np.int64 if isinstance(names[0], int) else object))
 
@@ -127,13 +213,3 @@ def _unpack_ids(packed: np.ndarray) -> np.ndarray:
 def _frozen(array: np.ndarray) -> np.ndarray:
     array.flags.writeable = False
     return array
-
-
-def _ones(
-    shape: tuple[int, int], indptr: np.ndarray, indices: np.ndarray
-) -> scipy.sparse.csr_array:
-    matrix = scipy.sparse.csr_array((np.ones(len(indices), np.float32), indices, indptr), shape)
-    matrix.has_canonical_format = True
-    for array in (matrix.data, matrix.indices, matrix.indptr):
-        _frozen(array)
-    return matrix

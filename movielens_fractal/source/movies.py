@@ -1,4 +1,4 @@
-"""The titles and genres that come with MovieLens' ratings, in any of its three layouts."""
+"""The titles and genres that come with MovieLens' ratings, in any of its three forms."""
 
 import contextlib
 import csv
@@ -15,8 +15,7 @@ from etils import epath
 from movielens_fractal.config import IN_MEMORY, label_of, parts_of
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import storage
-from movielens_fractal.source import download, releases, synthetic
-from movielens_fractal.source.prepare import Workspace
+from movielens_fractal.source import download, releases
 
 Movie = tuple[str, str, list[str]]  # its id, its title and its genres
 
@@ -28,19 +27,14 @@ _FLAGS_OF_100K = (
 )
 
 
-def table(source: Any, item_ids: np.ndarray, workspace: Workspace) -> pa.Table:
-    """Returns a row for each of `item_ids`, with nulls for one that the file lacks."""
-    parts = parts_of(source)
-    found = _find(parts.get("train", source), workspace)
-    if found is None:
-        raise Error(
-            f"{label_of(source)} comes with no {', '.join(_NAMES[:-1])} or {_NAMES[-1]}. "
-            "Join your own table on data.source.item_ids instead."
-        )
+def table(source: Any, item_ids: np.ndarray | None, folders: download.Folders) -> pa.Table:
+    """Returns a row for each of `item_ids`, with nulls for one that the file lacks; or all."""
+    found = file_of(source, folders)
     try:
         known = {id: (title, genres) for id, title, genres in _movies(*found)}
     except (ValueError, KeyError, csv.Error) as error:
-        raise Error(f"{found[0]} is not in MovieLens' layout: {error!r}") from None
+        raise Error(f"{found[0]} is not as MovieLens has it: {error!r}") from None
+    item_ids = np.array(list(known)) if item_ids is None else item_ids
     titles, genres = zip(*(known.get(str(x), (None, None)) for x in item_ids), strict=True)
     named = [x and [genre for genre in x if genre not in _NO_GENRE] for x in genres]
     columns = (
@@ -51,12 +45,22 @@ def table(source: Any, item_ids: np.ndarray, workspace: Workspace) -> pa.Table:
     return pa.table(list(columns), ["item_id", "title", "genres"])
 
 
-def _find(source: Any, workspace: Workspace) -> tuple[str, bytes] | None:
+def file_of(source: Any, folders: download.Folders) -> tuple[str, bytes]:
+    """Returns the name and the content of a source's file of movies."""
+    if found := _find(parts_of(source).get("train", source), folders):
+        return found
+    raise Error(
+        f"{label_of(source)} comes with no {', '.join(_NAMES[:-1])} or {_NAMES[-1]}. "
+        "Pass a table of your own as item_table=."
+    )
+
+
+def _find(source: Any, folders: download.Folders) -> tuple[str, bytes] | None:
     """Looks in the source's archive or folder, or beside its file."""
-    if not isinstance(source, str) or source in (IN_MEMORY, *synthetic.OUTLINES):
+    if not isinstance(source, str) or source in (IN_MEMORY, *releases.SYNTHETIC):
         return None
     is_release = source in releases.RELEASES
-    path = download.fetch(source, workspace.folders) if is_release else storage.absolute(source)
+    path = download.fetch(source, folders) if is_release else storage.absolute(source)
     if path.is_dir():
         return _among(storage.within(path))
     if not path.exists():

@@ -1,4 +1,4 @@
-"""The MovieLens releases: where they are, their checksums, and their terms."""
+"""The MovieLens releases: where they are, their checksums, and their terms; and our own sources."""
 
 import os
 from typing import NamedTuple
@@ -7,6 +7,7 @@ from movielens_fractal.errors import Error
 
 HOME = "https://files.grouplens.org/datasets/movielens"
 MIRROR_VARIABLE = "MOVIELENS_FRACTAL_MIRROR"
+SYNTHETIC = ("synthetic-20m", "synthetic-small", "synthetic-listens", "synthetic-listens-small")
 
 
 class Release(NamedTuple):

@@ -3,36 +3,39 @@
 import contextlib
 import dataclasses
 import re
+from typing import Any
 
 from movielens_fractal.config import Config, is_named
 from movielens_fractal.config.columns import ROLES
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import Reading
-from movielens_fractal.source import prepare
-from movielens_fractal.source.matrix import Source
+from movielens_fractal.source import inputs, prepare
+from movielens_fractal.source.matrix import Digests, Source
 
 
 def as_recorded(
-    config: Config, digest: str, recorded: Reading, workspace: prepare.Workspace
+    config: Config, digests: Digests, recorded: Reading, workspace: prepare.Workspace
 ) -> Source:
     """Returns the source with this digest: as it is read today, or else by the recorded columns."""
+    digest = digests.source
     if is_named(config.source):
-        prepare.fingerprint(config.source)  # a missing file is no matter of reading
+        inputs.fingerprint(config.source)  # a missing file is no matter of reading
     try:
         today = prepare.prepare(config, workspace)
         if today.digest == digest:
             return today
         cause = f"It now gives {_summary(today.reading)}, and the digest {today.digest[:12]}."
     except Error as error:
-        if not recorded.columns or str(config.source) in prepare.BUILT_IN:
+        if not recorded.columns or str(config.source) in inputs.BUILT_IN:
             raise
         cause = f"It is now refused: {error}"
-    for quotes in (config.quotes, True) if recorded.columns else ():
+    columns = {role: _column(recorded.columns.get(role)) for role in ROLES}
+    as_then: list[dict[str, Any]] = [
+        {"columns": columns, "quotes": quotes} for quotes in (config.quotes, True)
+    ]
+    for changes in [*as_then, {}] if recorded.columns else ():
         with contextlib.suppress(Error):
-            columns = {role: _column(recorded.columns.get(role)) for role in ROLES}
-            source = prepare.prepare(
-                dataclasses.replace(config, columns=columns, quotes=quotes), workspace
-            )
+            source = prepare.misread(dataclasses.replace(config, **changes), workspace)
             if source.digest == digest:
                 source.reading.notes.append(
                     f"read as its recipe recorded, {_summary(recorded)}, which may be a "
@@ -53,5 +56,4 @@ def _column(recorded: str | None) -> str | int | None:
 
 
 def _summary(reading: Reading) -> str:
-    roles = ", ".join(f"{role} from {column}" for role, column in reading.columns.items())
-    return f"{reading.rows:,} rows" + (f" with {roles}" if roles else "")
+    return f"{reading.rows:,} rows" + (f" with {reading.roles()}" if reading.columns else "")

@@ -8,6 +8,7 @@ from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.arrays import Int32s, Int64s
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import absorb, below
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.reading.events import Events, Ids, Reading
 
 Curve = tuple[tuple[int, int], ...]  # (rank, value) points, joined by straight lines
@@ -53,7 +54,7 @@ def generate(name: str, in_order: bool = False) -> Events:
     """Returns the rows of a synthetic source. The order changes the times of train rows alone."""
     outline = OUTLINES[name]
     keys = [randomness.derive_key(0, randomness.Purpose.SYNTHETIC, part) for part in range(5)]
-    degrees, weights = _scattered(outline.degrees, keys[0]), _scattered(outline.weights, keys[1])
+    degrees, weights = scattered(outline.degrees, keys[0]), scattered(outline.weights, keys[1])
     items, times = np.empty(degrees.sum(), np.int32), np.empty(degrees.sum(), np.int64)
     urn = np.repeat(np.arange(len(weights), dtype=np.int32), weights)
     _draw(degrees, urn, outline.tastes, keys[2], np.full(len(weights), -1), items, times)
@@ -66,8 +67,7 @@ def generate(name: str, in_order: bool = False) -> Events:
     return Events(
         users=Ids(users, np.arange(1, len(degrees) + 1)),
         items=Ids(items, np.arange(1, len(weights) + 1)),
-        ratings=ratings,
-        times=times,
+        carried={RATING: ratings, TIMESTAMP: times},
         reading=Reading(len(items), notes=["synthetic: generated from a seed, not real ratings"]),
     )
 
@@ -85,7 +85,7 @@ def _walk(users: np.ndarray, angles: np.ndarray, times: np.ndarray) -> Int64s:
     return np.argsort(users * (turn + 1) + ahead, kind="stable")
 
 
-def _scattered(curve: Curve, key: int) -> Int64s:
+def scattered(curve: Curve, key: int) -> Int64s:
     """Returns the curve's value at every rank, in random order."""
     ranks, values = np.array(curve).T
     rank = randomness.sample(key, int(ranks[-1]) + 1, int(ranks[-1]) + 1)

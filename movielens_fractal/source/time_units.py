@@ -1,11 +1,18 @@
 """The unit of a source's timestamps, which does not depend on how the file spelt them."""
 
+from fractions import Fraction
+from typing import NamedTuple
+
 import numpy as np
 
+from movielens_fractal.config import TIME_UNITS
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Int64s
+from movielens_fractal.reading.roles import cell_kinds
 
 _DATES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
+_SECONDS = {"D": Fraction(86_400), "h": Fraction(3600), "m": Fraction(60)}
+_SECONDS |= {unit: Fraction(1, 1000**power) for power, unit in enumerate(_DATES)}
 _PARTS = ("", "thousandths of ", "millionths of ", "billionths of ")
 
 
@@ -41,10 +48,35 @@ def per_second(times: np.ndarray, words: str | None) -> int | None:
     return next((1000**power for power in range(4) if 6e8 < middle / 1000**power < 2.2e9), None)
 
 
-def ticks(seconds: float, times: np.ndarray, words: str | None) -> float:
-    """Returns a duration in the unit of times. The source's own numbers may count as seconds."""
-    parts = next((1000**k for k, x in enumerate(_PARTS) if x and str(words).startswith(x)), 1)
-    return seconds * (per_second(times, words) or parts)
+class Unit(NamedTuple):
+    """What a source's timestamps count."""
+
+    per_second: Fraction
+    assumption: str | None  # a warning, if that is a guess
+
+    @classmethod
+    def of(cls, times: np.ndarray, words: str | None, given: str | None) -> "Unit":
+        """`words` is from `as_integers`, and `given` is the field `time_unit`."""
+        if words and words.endswith("since 1970"):
+            return cls(Fraction(per_second(times, words) or 1), None)
+        parts = next((1000**k for k, x in enumerate(_PARTS) if x and str(words).startswith(x)), 1)
+        if given:
+            return cls(parts / _SECONDS[given], None)
+        found = per_second(times, words)
+        name = next(
+            (TIME_UNITS[x] for x in _DATES if _SECONDS[x] * (found or parts) == parts), "seconds"
+        )
+        remedy = f"If they count something else, pass time_unit= one of {', '.join(TIME_UNITS)}."
+        if found is None and _are_dates(times):
+            remedy = "They look like dates; if they are, pass date_format='%Y%m%d' or the like."
+        since = " since 1970" if found else ""
+        return cls(
+            Fraction(found or parts), f"the timestamps are taken to count {name}{since}. {remedy}"
+        )
+
+
+def _are_dates(times: np.ndarray) -> bool:
+    return all(cell_kinds.is_digits_of_date(str(x)) for x in times[:: 1 + len(times) // 100])
 
 
 def in_common(parts: list[tuple[np.ndarray, str | None]]) -> tuple[np.ndarray, str | None]:

@@ -16,6 +16,7 @@ import tensorflow as tf
 
 from movielens_fractal.batches.batches import ENDLESS, Jagged, Maker
 from movielens_fractal.errors import Error
+from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import parallel
 from movielens_fractal.streams import pipeline
 
@@ -79,10 +80,18 @@ def call(
     return [tf.ensure_shape(x, spec.shape) for x, spec in zip(found, specs, strict=True)]
 
 
-def is_wanted(local: bool, xla: bool | None) -> bool:
-    """Returns the argument `local`, and raises where it cannot work."""
-    if not isinstance(local, bool):
+def is_wanted(plan: Plan, local: bool | None, xla: bool | None, negatives: str = "uniform") -> bool:
+    """Tells whether a stream comes from the kernels, and raises where it cannot work."""
+    if not isinstance(local, bool | None):
         raise Error(f"local must be True or False, got {local!r}")
+    if not plan.recipe.has_blocks or negatives == "same_column":
+        if local is False or xla is not None or pipeline.has_remote_workers():
+            what = "negatives='same_column'" if plan.recipe.has_blocks else "growth='long_tail'"
+            raise Error(
+                f"{what} has no graph: its streams come from the compiled kernels, in this "
+                "process. Leave out local= and xla=, and make the stream on each host."
+            )
+        return True
     if local and xla is not None:
         raise Error("local=True calls the compiled kernels and has no use for XLA; leave xla= out")
     if local and pipeline.has_remote_workers():
@@ -90,7 +99,7 @@ def is_wanted(local: bool, xla: bool | None) -> bool:
             "local=True runs only in this process, and this one sends its data sets to remote "
             "workers. Leave it out, and they compute the same rows from a graph."
         )
-    return local
+    return bool(local)
 
 
 def dataset(maker: Maker, steps: range) -> tf.data.Dataset:
@@ -100,7 +109,7 @@ def dataset(maker: Maker, steps: range) -> tf.data.Dataset:
     jagged = any(isinstance(x, Jagged) for x in leaves)  # those of several steps do not stack
     group = 1 if jagged else max(1, min(maker.group, len(steps)))
     specs = [
-        tf.TensorSpec([None, None], x.values.dtype)
+        tf.TensorSpec([None, None, *x.values.shape[1:]], x.values.dtype)
         if isinstance(x, Jagged)
         else tf.TensorSpec([None, *x.shape[1:]], x.dtype)
         for x in leaves

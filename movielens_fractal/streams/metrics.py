@@ -1,4 +1,4 @@
-"""Hit rate and NDCG of an evaluation batch, and Model Garden's layout, which feeds its own."""
+"""Hit rate and NDCG of an evaluation batch, and Model Garden's dictionary, which feeds its own."""
 
 from typing import Any
 

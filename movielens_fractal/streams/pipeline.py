@@ -69,6 +69,5 @@ def parallel_map(
 
 def has_remote_workers() -> bool:
     """Tells whether this process is a client that has other processes run its data sets."""
-    return (
-        len({tf.DeviceSpec.from_string(x.name).job for x in tf.config.list_logical_devices()}) > 1
-    )
+    jobs = {tf.DeviceSpec.from_string(x.name).job for x in tf.config.list_logical_devices()}
+    return len(jobs - {"chief"}) > 1  # a chief among mirrored workers is one of them

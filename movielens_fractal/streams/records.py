@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from movielens_fractal.expansion import chunking
 from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel
 from movielens_fractal.output import containers
@@ -18,6 +19,7 @@ from movielens_fractal.streams.pipeline import parallel_map
 Chunk = tuple[tf.Tensor, tf.Tensor, dict[str, tf.Tensor]]  # users, their sizes, flat lists
 
 _RECORDS_AT_ONCE = 4096
+_STORED_AS = {tf.float32: tf.float32, tf.float64: tf.string}
 
 
 def generated(split: Split) -> tf.data.Dataset:
@@ -26,21 +28,26 @@ def generated(split: Split) -> tf.data.Dataset:
     Listing a user's items is ten times faster in the compiled kernels than in TensorFlow ops, so
     this pipeline calls back into Python. It therefore cannot run in another process.
     """
-    ids = tf.as_dtype(split.dtype)
-    lists = {"item_ids": ids} | {f"{x}s": tf.as_dtype(y.dtype) for x, y in split.carried.items()}
+    ids = tf.as_dtype(split.shape.dtype)
+    lists = {"item_ids": ids} | {x.in_records: tf.as_dtype(x.dtype) for x in split.schema}
 
     def generate(span: np.ndarray) -> list[np.ndarray]:
         rows = split.records(*span.tolist())
-        return [rows.users.astype(split.dtype), rows.sizes, rows.items, *rows.carried.values()]
+        return [
+            rows.users.astype(split.shape.dtype),
+            rows.sizes,
+            rows.items,
+            *rows.carried.values(),
+        ]
 
     def chunk(span: tf.Tensor) -> Chunk:
         specs = [tf.TensorSpec([None], dtype) for dtype in (ids, tf.int64, *lists.values())]
         users, sizes, *values = callbacks.call(generate, [span], specs)
         return users, sizes, dict(zip(lists, values, strict=True))
 
-    spans = np.fromiter(split.chunks(0, split.num_users), np.dtype((np.int64, 2)))
+    spans = np.fromiter(chunking.chunks(split, 0, split.shape.num_users), np.dtype((np.int64, 2)))
     chunks = parallel_map(tf.data.Dataset.from_tensor_slices(spans), chunk, parallel.at_once())
-    return _records(chunks.prefetch(2), split.num_users)
+    return _records(chunks.prefetch(2), split.shape.num_users)
 
 
 def of_array_record(path: tf.Tensor) -> tf.data.Dataset:
@@ -65,18 +72,22 @@ def of_array_record(path: tf.Tensor) -> tf.data.Dataset:
 def parsed(examples: tf.data.Dataset, types: dict[str, tf.DType], at_once: int) -> tf.data.Dataset:
     """Returns the records of serialized `tf.train.Example`s, as TFDS would parse them."""
     features = {
-        name: tf.io.RaggedFeature(
-            tf.int64 if dtype.is_integer else dtype, row_splits_dtype=tf.int64
-        )
+        name: tf.io.RaggedFeature(_STORED_AS.get(dtype, tf.int64), row_splits_dtype=tf.int64)
         for name, dtype in types.items()
     }
 
     def chunk(serialized: tf.Tensor) -> Chunk:
         found = tf.io.parse_example(serialized, features)
-        lists = {name: tf.cast(found[name].values, dtype) for name, dtype in types.items()}
+        lists = {name: _values(found[name].values, dtype) for name, dtype in types.items()}
         return lists.pop("user_id"), found["item_ids"].row_lengths(), lists
 
     return _records(parallel_map(examples.batch(at_once), chunk), examples.cardinality())
+
+
+def _values(stored: tf.Tensor, dtype: tf.DType) -> tf.Tensor:
+    if stored.dtype == tf.string:
+        return tf.io.decode_raw(tf.strings.reduce_join(stored), dtype)
+    return tf.cast(stored, dtype)
 
 
 def _records(chunks: tf.data.Dataset, count: Any) -> tf.data.Dataset:

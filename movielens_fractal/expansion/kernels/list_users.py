@@ -5,13 +5,14 @@ misses of a gathering stage overlap. A segment is what one user has of one block
 source's entries, of which dropout keeps some.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from numpy import uint32 as u32
 
-from movielens_fractal.expansion.kernels.dropout_masks import RUN, kept
-from movielens_fractal.expansion.kernels.layout import Layout, in_window, keeps
+from movielens_fractal.expansion.kernels.blueprint import Blueprint, keeps, may_keep
+from movielens_fractal.expansion.kernels.dropout_masks import RUN
 from movielens_fractal.expansion.method.algorithm2_shuffle import shuffle, unshuffle
 from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s, Words
 from movielens_fractal.foundations.compiler import kernel
@@ -45,14 +46,14 @@ class Runs(NamedTuple):
     masks: Words
 
 
-def segments(layout: Layout, rows: Int32s, live: Int32s, bounds: Int64s) -> Segments:
+def segments(blueprint: Blueprint, rows: Int32s, live: Int32s, bounds: Int64s) -> Segments:
     """Returns the segments of users, each of whom is a row in the blocks `live[slice(*bound)]`."""
     found = Segments(
         np.zeros(len(rows) + 1, np.int64), *np.empty((3, np.diff(bounds).sum()), np.int32)
     )
     _spread(rows, live, bounds, found.indptr, found.begins, found.blocks)
-    unshuffle(layout.rows, found.begins, found.blocks)
-    _find_ranges(layout.indptr, layout.whole_histories, layout.begins, layout.counts, *found)
+    unshuffle(blueprint.rows, found.begins, found.blocks)
+    _find_ranges(blueprint, *found)
     return Segments(found.indptr, *(x[: found.indptr[-1]] for x in found[1:]))
 
 
@@ -69,39 +70,31 @@ def _spread(
 
 @kernel
 def _find_ranges(
-    source: Int32s,
-    whole_histories: bool,
-    windows: Int32s,
-    counts: Int32s,
-    indptr: Int64s,
-    begins: Int32s,
-    ends: Int32s,
-    blocks: Int32s,
+    blueprint: Blueprint, indptr: Int64s, begins: Int32s, ends: Int32s, blocks: Int32s
 ) -> None:
     """Turns the rows in `begins` into ranges, and drops the empty ones with no branch."""
-    at, first, size = 0, 0, source[-1]
+    at, first, source = 0, 0, blueprint.indptr
     for user in range(1, len(indptr)):
         for t in range(first, indptr[user]):
             origin, block = u32(begins[u32(t)]), u32(blocks[u32(t)])
             begin, end = source[origin], source[u32(origin + 1)]
             begins[u32(at)], ends[u32(at)], blocks[u32(at)] = begin, end, block
-            present = not whole_histories or in_window(begin, windows[block], counts[block], size)
-            at += present & (begin < end)
+            at += may_keep(blueprint, begin, block) & (begin < end)
         first, indptr[user] = indptr[user], at
 
 
-def runs(layout: Layout, of: Segments) -> Runs:
-    """Cuts segments into runs, and tests which entries stay."""
+def runs(blueprint: Blueprint, of: Segments, stay: Callable[..., Words] | None = None) -> Runs:
+    """Cuts segments into runs. `stay` gives their masks, unless all entries stay."""
     entries = int((of.ends - of.begins).sum())
-    longest = min(RUN, 1 << layout.drop.bits)
+    longest = min(RUN, 1 << blueprint.drop.bits)
     room = 2 * len(of.begins) + entries // longest
     firsts, lengths, blocks = np.empty((3, room), np.int32)
     indptr = np.zeros_like(of.indptr)
     _cut(longest, *of, indptr, firsts, lengths, blocks)
     firsts, lengths, blocks = (x[: indptr[-1]] for x in (firsts, lengths, blocks))
     masks = u32(2**RUN - 1) >> (RUN - lengths).view(u32)
-    if not layout.whole_histories:
-        masks &= kept(layout.drop, layout.counts, firsts, lengths, blocks)
+    if stay:
+        masks &= stay(firsts, lengths, blocks)
     _count(masks, indptr)
     return Runs(indptr, firsts, blocks, masks)
 
@@ -139,10 +132,10 @@ def _count(masks: Words, indptr: Int64s) -> None:
         first, indptr[user] = indptr[user], size
 
 
-def extract(layout: Layout, of: Runs) -> tuple[Int32s, Int32s, Int32s]:
+def extract(blueprint: Blueprint, of: Runs) -> tuple[Int32s, Int32s, Int32s]:
     """Returns the entry, the block and the source's column of each interaction."""
     found = np.empty((3, of.indptr[-1] + SLACK), np.int32)
-    _extract(layout.indices, of.firsts, of.blocks, of.masks, *found)
+    _extract(blueprint.indices, of.firsts, of.blocks, of.masks, *found)
     entries, blocks, columns = found[:, :-SLACK]
     return entries, blocks, columns
 
@@ -174,14 +167,19 @@ def _extract(
 
 
 def item_ids(
-    layout: Layout, blocks: Int32s, columns: Int32s, indptr: Int64s, firsts: Int64s, out: np.ndarray
+    blueprint: Blueprint,
+    blocks: Int32s,
+    columns: Int32s,
+    indptr: Int64s,
+    firsts: Int64s,
+    out: np.ndarray,
 ) -> None:
     """Writes the items of the source's columns, which it spoils.
 
     Those from `indptr[k]` to `indptr[k + 1]` are counted from the block `firsts[k]`.
     """
-    shuffle(layout.columns, columns, blocks)
-    _add_offsets(layout.columns.size, blocks, columns, indptr, firsts, out)
+    shuffle(blueprint.columns, columns, blocks)
+    _add_offsets(blueprint.columns.size, blocks, columns, indptr, firsts, out)
 
 
 @kernel
@@ -194,20 +192,21 @@ def _add_offsets(
             out[t] = (blocks[t] - first) * width + columns[t]
 
 
-def has_entries(layout: Layout, rows: Int32s, blocks: Int32s, found: Bools) -> None:
-    """Tells which rows of blocks keep anything. Spoils `rows`."""
-    unshuffle(layout.rows, rows, blocks)
-    _find_any(layout, rows, blocks, found)
+def has_entries(blueprint: Blueprint, rows: Int32s, block: int) -> Bools:
+    """Tells which rows of a block keep anything."""
+    unshuffle(blueprint.rows, rows := rows.copy(), np.full_like(rows, block))
+    _find_any(blueprint, rows, block, found := np.zeros(len(rows), bool))
+    return found
 
 
 @kernel
-def _find_any(layout: Layout, rows: Int32s, blocks: Int32s, found: Bools) -> None:
+def _find_any(blueprint: Blueprint, rows: Int32s, block: int, found: Bools) -> None:
     for t in range(len(rows)):
-        found[t] = False
-        for entry in range(layout.indptr[rows[t]], layout.indptr[rows[t] + 1]):
-            found[t] = keeps(layout, entry, blocks[t])
-            if found[t] or layout.whole_histories:
-                break
+        entry, end = blueprint.indptr[rows[t]], blueprint.indptr[rows[t] + 1]
+        if may_keep(blueprint, entry, block):
+            while entry < end and not keeps(blueprint, entry, block):
+                entry += 1
+            found[t] = entry < end
 
 
 @kernel

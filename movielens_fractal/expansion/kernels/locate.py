@@ -9,8 +9,7 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from movielens_fractal.expansion.kernels.layout import Layout
-from movielens_fractal.expansion.method.algorithm2_dropout import entries_of_ranks
+from movielens_fractal.expansion.kernels.blueprint import Blueprint, entries_of
 from movielens_fractal.expansion.method.algorithm2_shuffle import forward, look_up, shuffle
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer
 from movielens_fractal.foundations.compiler import inline, inner, kernel
@@ -34,16 +33,16 @@ class Index(NamedTuple):
     filled: Int32s  # the places of the rows that have entries; empty if these are 0, 1, 2, ...
 
     @classmethod
-    def of(cls, layout: Layout, live: Int32s, offsets: Int64s) -> "Index":
+    def of(cls, blueprint: Blueprint, live: Int32s, offsets: Int64s) -> "Index":
         size = int(offsets[-1])
         shift = (size // max(4 * len(live), _GUIDE_SIZE)).bit_length()
         marks = np.arange((size >> shift) + 2) << shift
         guide = (np.searchsorted(offsets[:-1], marks, side="right") - 1).astype(np.int32)
-        filled = np.flatnonzero(np.diff(layout.indptr))
-        starts = layout.indptr[filled]
-        cells, row_words = np.unique(starts >> 5), _marked(starts, len(layout.indices))
+        filled = np.flatnonzero(np.diff(blueprint.indptr))
+        starts = blueprint.indptr[filled]
+        cells, row_words = np.unique(starts >> 5), _marked(starts, len(blueprint.indices))
         words = _marked(cells, len(row_words)), row_words[cells]
-        places = layout.rows.place_of(filled)
+        places = blueprint.rows.place_of(filled)
         places = places[:0] if np.array_equal(places, np.arange(len(places))) else places
         return cls(live, offsets, guide, shift, int(np.diff(guide).max()), *words, places)
 
@@ -57,7 +56,9 @@ def _marked(marks: np.ndarray, size: int) -> Int64s:
 
 
 @kernel
-def locate(layout: Layout, index: Index, numbers: Int64s, blocks: Int32s, entries: Int32s) -> None:
+def locate(
+    blueprint: Blueprint, index: Index, numbers: Int64s, blocks: Int32s, entries: Int32s
+) -> None:
     """Writes the block and the entry of interactions, which are numbered by block, then rank."""
     guide, offsets = index.guide, index.offsets
     for t in range(len(numbers)):
@@ -66,20 +67,14 @@ def locate(layout: Layout, index: Index, numbers: Int64s, blocks: Int32s, entrie
         while offsets[at + u64(1)] <= number:
             at += u64(1)
         blocks[t], entries[t] = at, number - offsets[at]
-    if len(index.live) < len(layout.counts):
+    if len(index.live) < len(blueprint.counts):
         look_up(index.live, blocks)
-    begins, size = layout.begins, layout.drop.size
-    if layout.whole_histories:
-        for t in range(len(entries)):
-            entry = u32(entries[t] + begins[u32(blocks[t])])
-            entries[t] = min(entry, u32(entry - size))
-    else:
-        entries_of_ranks(layout.drop, entries, blocks)
+    entries_of(blueprint, entries, blocks)
 
 
 @kernel
 def rows_of(
-    layout: Layout,
+    blueprint: Blueprint,
     index: Index,
     entries: Int32s,
     blocks: Int32s,
@@ -102,7 +97,7 @@ def rows_of(
     for t in range(len(entries)):
         rows[t], _ = _last_mark(words[t], rows[t])
     look_up(index.filled, rows)
-    forward(layout.rows, rows, blocks)
+    forward(blueprint.rows, rows, blocks)
 
 
 @inline
@@ -113,7 +108,7 @@ def _last_mark(word: Integer, later: Integer) -> tuple[u32, u32]:
 
 
 @inner
-def columns_of(layout: Layout, entries: Int32s, blocks: Int32s) -> None:
+def columns_of(blueprint: Blueprint, entries: Int32s, blocks: Int32s) -> None:
     """Replaces each entry with its column in its block."""
-    look_up(layout.indices, entries)
-    shuffle(layout.columns, entries, blocks)
+    look_up(blueprint.indices, entries)
+    shuffle(blueprint.columns, entries, blocks)

@@ -8,11 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32 as u32
 
-from movielens_fractal.expansion.kernels.layout import Layout, keeps
+from movielens_fractal.expansion.kernels.blueprint import Blueprint, keeps
 from movielens_fractal.expansion.kernels.list_users import tally
-from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, Words
+from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s, Integer, Words
 from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.foundations.randomness import GOLDEN, MIX_1
+
+_BISECTED = 1 << 10  # cells at once; the lines that they touch stay in the cache
 
 
 class BloomFilter(NamedTuple):
@@ -26,16 +29,16 @@ class BloomFilter(NamedTuple):
     words: Words
 
     @classmethod
-    def of(cls, layout: Layout) -> "BloomFilter":
-        rows = layout.rows.place_of(np.arange(layout.rows.size))
-        columns = layout.columns.place_of(np.arange(layout.columns.size))
+    def of(cls, blueprint: Blueprint) -> "BloomFilter":
+        rows = blueprint.rows.place_of(np.arange(blueprint.rows.size))
+        columns = blueprint.columns.place_of(np.arange(blueprint.columns.size))
         degrees = np.zeros(len(columns), np.int64)
-        tally(layout.indices, degrees)
+        tally(blueprint.indices, degrees)
         sizes = np.minimum(1 + degrees // 3 + (4 * np.sqrt(degrees)).astype(np.int64), 2**16)
         order, parts = np.argsort(sizes, kind="stable"), sizes.copy()
         parts[order] |= (np.cumsum(sizes[order]) - sizes[order]) << 32
         words, by_place = np.zeros(sizes.sum(), np.uint32), np.empty_like(parts)
-        _fill(layout.indptr, layout.indices, rows, parts, words)
+        _fill(blueprint.indptr, blueprint.indices, rows, parts, words)
         by_place[columns] = parts
         return cls(by_place, words)
 
@@ -65,9 +68,17 @@ def _fill(
             words[at] |= bits
 
 
+def find(blueprint: Blueprint, rows: Int32s, columns: Int32s, blocks: Int32s) -> Bools:
+    """`contains`, for any number of cells."""
+    found, spare = np.zeros(len(rows), np.int32), np.empty((2, _BISECTED), np.int32)
+    for at in (slice(*span) for span in parallel.spans(0, len(rows), _BISECTED)):
+        contains(blueprint, rows[at], columns[at], blocks[at], spare[0], spare[1], found[at])
+    return found > 0
+
+
 @kernel
 def contains(
-    layout: Layout,
+    blueprint: Blueprint,
     rows: Int32s,
     columns: Int32s,
     blocks: Int32s,
@@ -80,7 +91,7 @@ def contains(
     The rows are bisected in step with one another, so that their cache misses overlap. `firsts`
     and `sizes` are work space.
     """
-    indptr, indices = layout.indptr, layout.indices
+    indptr, indices = blueprint.indptr, blueprint.indices
     longest = 0
     for t in range(len(rows)):
         firsts[t] = indptr[u32(rows[t])]
@@ -95,4 +106,4 @@ def contains(
         longest -= longest >> 1
     for t in range(len(rows)):
         in_source = sizes[t] > 0 and indices[u32(firsts[t])] == columns[t]
-        found[t] |= in_source and keeps(layout, firsts[t], blocks[t])
+        found[t] |= in_source and keeps(blueprint, firsts[t], blocks[t])

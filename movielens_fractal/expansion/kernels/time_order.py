@@ -2,6 +2,8 @@
 
 Equal times never fall in the order of their ids, which a model would learn. Within a source
 history they are in a keyed order, and between histories a keyed order of the blocks decides.
+
+A stretch is a run of events from one segment: where it goes, its first spot, its length, its block.
 """
 
 from collections.abc import Callable
@@ -10,15 +12,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32 as u32
 
-from movielens_fractal.expansion.kernels.layout import Layout
 from movielens_fractal.expansion.kernels.list_users import Segments
 from movielens_fractal.expansion.method.algorithm2_dropout import Dropout, rank
-from movielens_fractal.expansion.method.algorithm2_shuffle import shuffle
 from movielens_fractal.foundations import parallel, randomness
-from movielens_fractal.foundations.arrays import Arrays, Int32s, Int64s, Integer
+from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer
 from movielens_fractal.foundations.compiler import allocating, inline, kernel
 from movielens_fractal.foundations.intrinsics import prefetch
 from movielens_fractal.foundations.randomness import absorb
+from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried, empty
 
 _ROWS_AT_ONCE = 4096
 _CUT_TOGETHER = 256  # segments
@@ -32,36 +33,57 @@ class Timeline(NamedTuple):
 
     entries: Int32s  # the entry at each spot, which dropout alone needs
     columns: np.ndarray
-    carried: Arrays
+    carried: Carried  # by spot, as a copy is far quicker than a lookup; lists are by column
     key: int
 
     @property
     def times(self) -> Int64s:
-        return self.carried["timestamp"]
+        return self.carried[TIMESTAMP]
 
     @classmethod
     def of(
-        cls, layout: Layout, carried: Arrays, source_rows: Int64s, shifts: Int32s, key: int
+        cls,
+        starts: Int32s,
+        indices: np.ndarray,
+        carried: Carried,
+        source_rows: Int64s,
+        shifts: Int32s,
+        key: int,
     ) -> "Timeline":
         """`carried` is in the source's order, where each row starts `shifts` further on."""
-        entries = np.arange(len(layout.indices), dtype=np.int32)
-        columns = np.empty_like(layout.indices)
-        ordered = {name: np.empty_like(values) for name, values in carried.items()}
+        entries = np.arange(len(indices), dtype=np.int32)
+        columns = np.empty_like(indices)
+        ordered = empty(tuple(x for x in carried if x.width is None), len(indices))
 
         def fill(span: tuple[int, int]) -> None:
-            rows, indptr = slice(*span), layout.indptr[span[0] : span[1] + 1]
+            rows, indptr = slice(*span), starts[span[0] : span[1] + 1]
             randomness.shuffle_rows(key, source_rows[rows], indptr, entries)
-            _sort_rows(indptr, shifts[rows], carried["timestamp"], entries)
+            _sort_rows(indptr, shifts[rows], carried[TIMESTAMP], entries)
             spots = slice(indptr[0], indptr[-1])
-            columns[spots] = layout.indices.take(entries[spots])
+            columns[spots] = indices.take(entries[spots])
             origins = entries[spots] + np.repeat(shifts[rows], np.diff(indptr))
-            for name, values in carried.items():
-                ordered[name][spots] = values.take(origins)
+            for attribute, values in ordered.items():
+                values[spots] = carried[attribute].take(
+                    origins if attribute.of == "event" else columns[spots]
+                )
 
-        parallel.each(fill, parallel.spans(0, layout.rows.size, _ROWS_AT_ONCE))
-        return cls(
-            np.empty(0, np.int32) if layout.whole_histories else entries, columns, ordered, key
-        )
+        parallel.each(fill, parallel.spans(0, len(source_rows), _ROWS_AT_ONCE))
+        return cls(entries, columns, carried | ordered, key)
+
+    def write(
+        self,
+        stretches: Int32s,
+        attribute: Attribute,
+        out: np.ndarray,
+        offsets: Int64s | None = None,
+    ) -> None:
+        """Writes an attribute of the events of some stretches, or of their items."""
+        values = self.carried[attribute]
+        if attribute.width is None:
+            copy(stretches, values, out, offsets)
+        else:
+            copy(stretches, self.columns, columns := np.empty(len(out), np.int32))
+            out[:] = values.take(columns, axis=0)
 
 
 @allocating
@@ -75,50 +97,21 @@ def _sort_rows(indptr: Int32s, shifts: Int32s, times: Int64s, entries: Int32s) -
             entries[begin + t] = own[at]
 
 
-class Merged(NamedTuple):
-    """Users' events in time order, as stretches that each come from one segment."""
-
-    indptr: Int64s  # where each user's events start
-    stretches: Int32s  # rows of: where it goes, its first spot, its length and its block
-    survivors: Int32s  # with dropout, the spots that stay; a stretch is then a range of these
-
-
 def merge(
-    layout: Layout, timeline: Timeline, users: Int64s, of: Segments, limit: int, skip: Skip | None
-) -> Merged:
-    """Returns each user's latest `limit` events, but for those to skip. It uses the segments up."""
-    survivors = np.empty(0, np.int32)
-    if not layout.whole_histories:
-        survivors = np.empty(of.totals()[-1] + 1, np.int32)
-        _thin(layout.drop, layout.counts, timeline.entries, *of[1:], survivors)
+    timeline: Timeline, spots: Int32s, users: Int64s, of: Segments, limit: int, skip: Skip | None
+) -> tuple[Int64s, Int32s]:
+    """Returns the indptr and the stretches of each user's latest events, but for those to skip.
+
+    It uses the segments up. They are ranges of `spots`, or if that is empty, of all the spots.
+    """
     sizes = np.diff(of.totals())
     skips = np.zeros_like(sizes) if skip is None else skip(sizes)
     indptr = np.append(0, np.cumsum(np.minimum(sizes - skips, limit)))
     stretches = np.empty((indptr[-1], 4), np.int32)
     heap = np.empty((np.diff(of.indptr).max(initial=0), 3), np.int64)
     keys = randomness.hashes(timeline.key, users)
-    count = _merge(timeline.times, survivors, of, keys, heap, indptr, skips, stretches)
-    return Merged(indptr, stretches[:count], survivors)
-
-
-def write(
-    layout: Layout, timeline: Timeline, merged: Merged, items: np.ndarray, out: Arrays
-) -> None:
-    """Writes the items of merged events, and what they carry."""
-    stretches, width = merged.stretches, layout.columns.size
-    if layout.whole_histories:  # a stretch is a range of spots, and its items keep their columns
-        _copy(stretches, timeline.columns, layout.n, width, items)
-        for name, values in timeline.carried.items():
-            _copy(stretches, values, 1, 0, out[name])
-        return
-    spots, blocks = np.empty((2, len(items)), np.int32)
-    _copy(stretches, merged.survivors, 1, 0, spots)
-    _spread_blocks(stretches, blocks)
-    columns = timeline.columns.take(spots).astype(np.int32)
-    shuffle(layout.columns, columns, blocks)
-    items[:] = (blocks % layout.n).astype(items.dtype) * width + columns
-    for name, values in timeline.carried.items():
-        out[name][:] = values.take(spots)
+    count = _merge(timeline.times, spots, of, keys, heap, indptr, skips, stretches)
+    return indptr, stretches[:count].copy()
 
 
 def cut(timeline: Timeline, of: Segments, before: Int64s) -> None:
@@ -153,7 +146,15 @@ def _cut(
 
 
 @kernel
-def _thin(
+def before_ties(times: Int64s, begins: Int32s, spots: Int64s) -> None:
+    """Moves each spot back to the first of its row that has its time."""
+    for k in range(len(spots)):
+        while spots[k] > begins[k] and times[spots[k] - 1] == times[spots[k]]:
+            spots[k] -= 1
+
+
+@kernel
+def thin(
     drop: Dropout,
     counts: Int32s,
     entries: Int32s,
@@ -255,36 +256,63 @@ def _merge(
     return count
 
 
+def copy(
+    stretches: Int32s, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None = None
+) -> None:
+    """Copies each stretch of `values`, which may be lists, and adds any offset of its own."""
+    if values.ndim > 1:
+        _copy(stretches * np.int64(values.shape[1]), values.reshape(-1), out.reshape(-1), None)
+    else:
+        _copy(stretches, values, out, offsets)
+
+
 @kernel
-def _copy(stretches: Int32s, values: np.ndarray, n: int, width: int, out: np.ndarray) -> None:
-    """Copies each stretch of `values`, and adds `width` for each block column before its own."""
+def _copy(
+    stretches: np.ndarray, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None
+) -> None:
     for k in range(len(stretches)):
         ahead = stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1)]
-        for t in range(0, min(ahead[2], 64), 64 // values.itemsize):
+        for t in range(0, min(ahead[2], 256), 64 // values.itemsize):
             prefetch(values, ahead[1] + t)
-        at, first, length, block = stretches[k]
+        at, first, length, _ = stretches[k]
         origin, target = values[first : first + length], out[at : at + length]
-        offset = out.dtype.type(u32(block) % u32(n) * width)
+        offset = out.dtype.type(0) if offsets is None else offsets[k]
         for t in range(len(target)):
-            target[t] = origin[t] + offset
+            target[t] = origin[t] if offsets is None else origin[t] + offset
 
 
 @kernel
-def _spread_blocks(stretches: Int32s, blocks: Int32s) -> None:
+def spread_blocks(stretches: Int32s, blocks: Int32s) -> None:
     for k in range(len(stretches)):
         at, _, length, block = stretches[k]
         for t in range(at, at + length):
             blocks[u32(t)] = block
 
 
+def merge_two(times: list[Int64s], bounds: list[Int64s], indptr: Int64s) -> list[Int32s]:
+    """Returns the stretches of two parts that give each user's latest events, by any times."""
+    stretches = np.empty((2, len(indptr) + len(times[1]), 4), np.int32)
+    _merge_two(tuple(times), tuple(bounds), indptr, stretches, counts := np.zeros(2, np.int64))
+    return [own[:count] for own, count in zip(stretches, counts, strict=True)]
+
+
 @kernel
-def merge_two(times: Int64s, bounds: Int64s, sizes: Int64s, indptr: Int64s, picks: Int64s) -> None:
-    """Picks the latest of rows that each have two sorted parts, the first `sizes` long."""
-    for user in range(len(sizes)):
-        middle = bounds[user] + sizes[user]
-        first, second = middle - 1, bounds[user + 1] - 1
-        for at in range(indptr[user + 1] - 1, indptr[user] - 1, -1):
-            if second >= middle and (first < bounds[user] or times[second] >= times[first]):
-                picks[at], second = second, second - 1
-            else:
-                picks[at], first = first, first - 1
+def _merge_two(
+    times: tuple[Int64s, ...],
+    bounds: tuple[Int64s, ...],
+    indptr: Int64s,
+    stretches: Int32s,
+    counts: Int64s,
+) -> None:
+    """Works back from the latest event, a part at a time. At a tie, the second part is later."""
+    for user in range(len(indptr) - 1):
+        part, out, end, rival = 1, indptr[user + 1], bounds[1][user + 1], bounds[0][user + 1]
+        while out > indptr[user]:
+            first = max(bounds[part][user], end - (out - indptr[user]))
+            if len(times[1]) and rival > bounds[1 - part][user]:
+                last = times[1 - part][rival - 1]
+                first += np.searchsorted(times[part][first:end], last + 1 - part)
+            if first < end:
+                out, own = out - (end - first), stretches[part, counts[part]]
+                own[0], own[1], own[2], counts[part] = out, first, end - first, counts[part] + 1
+            part, end, rival = 1 - part, rival, first

@@ -1,11 +1,18 @@
 """The formats by name, so that a manifest or a Beam worker can make a job again."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 from movielens_fractal.errors import Error, check_choice
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.output.formats import generative_recommenders, mlperf, parquet, tfds_shards
+from movielens_fractal.output.formats import (
+    dlrm_v4,
+    generative_recommenders,
+    mlperf,
+    parquet,
+    tfds_shards,
+)
 from movielens_fractal.output.job import Job
 
 _FORMATS: dict[str, Callable[..., Job]] = {
@@ -13,22 +20,29 @@ _FORMATS: dict[str, Callable[..., Job]] = {
     "mlperf": mlperf.job,
     "hstu": generative_recommenders.hstu,
     "sasrec": generative_recommenders.sasrec,
+    "dlrm_v4": dlrm_v4.job,
     "parquet": parquet.job,
 }
 
 
 def job(plan: Plan, name: str, options: dict[str, Any]) -> Job:
     check_choice("format", name, _FORMATS)
-    return _FORMATS[name](plan, **options)
+    found = _FORMATS[name](plan, **options)
+    tables = [parquet.table(plan, role) for role in plan.source.tables]
+    return dataclasses.replace(found, parts=found.parts + tables)
 
 
-def export(plan: Plan, name: str, split: str = "test") -> Job:
+def export(plan: Plan, name: str, split: str = "test", parts: int | None = None) -> Job:
     """Returns the job of a new export, whose consumer is tested on a split."""
-    options: dict[str, Any] = (
-        {"layout": generative_recommenders.HSTU_LAYOUT} if name == "hstu" else {}
-    )
+    options: dict[str, Any] = {generative_recommenders.REVISION: 2} if name == "hstu" else {}
+    if name in ("hstu", "sasrec") and plan.has_files_in_order:
+        options[generative_recommenders.IN_TURN] = True
     if split != "test":
-        if name == "parquet":
-            raise Error("a parquet export holds every split, so it takes no --split")
+        if name in ("parquet", "dlrm_v4"):
+            raise Error(f"a {name} export holds every split, so it takes no --split")
         options["split"] = split
+    if parts is not None:
+        if name != "parquet":
+            raise Error(f"--parts is for parquet; the files of {name} are as its consumer wants")
+        options["parts"] = parts
     return job(plan, name, options)

@@ -5,57 +5,66 @@ known items and then exactly one held-out item. Its order is that of time, or el
 the order of ids or of blocks, each item would give the next one away.
 """
 
-import dataclasses
 import functools
 from collections.abc import Mapping
 
 import numpy as np
 
-from movielens_fractal.config import override
 from movielens_fractal.errors import check_int
-from movielens_fractal.expansion import targets
-from movielens_fractal.expansion.plan import Plan, check_ratings
-from movielens_fractal.expansion.split import Rows
+from movielens_fractal.expansion import chunking, targets
+from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.expansion.rows import Rows
 from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.schema import TIMESTAMP
 from movielens_fractal.output import containers
 from movielens_fractal.output.formats import list_csv
-from movielens_fractal.output.job import Job, Part, Piece, Tally, sizes_of, split_option
+from movielens_fractal.output.job import Job, Part, Piece, Tally, left_out, sizes_of, split_option
 
-HSTU_LAYOUT = 2
+REVISION = "layout"  # what a manifest calls the revision of the lines of `hstu`
+IN_TURN = "in_turn"
 _SASREC_HEADER = b"user_id,sequence_item_ids,sequence_ratings,sequence_timestamps\n"
 
 
-def hstu(plan: Plan, layout: int = 1, split: str = "test") -> Job:
+def hstu(plan: Plan, split: str = "test", **options: int) -> Job:
     """For `MultiFileDatasetV2`: a file for each block row.
 
-    A manifest that names no layout has the first, which is kept so that it can be verified.
+    A manifest that names no revision has the first, which is kept so that it can be verified.
     """
-    piece = {1: _all_events, 2: _one_target}[
-        check_int("the layout of hstu", layout, 1, HSTU_LAYOUT)
-    ]
-    plan = _rated(plan)
-    known, held = plan.held_out(split)
-    train = known.train
-    prefix = f"{train.m}x{train.n}"
+    revision = check_int("the revision of hstu", options.get(REVISION, 1), 1, 2)
+    piece = _all_events if revision == 1 else _one_target
+    plan = plan.rated()
+    known, held = (lined := _lined(plan, options)).held_out(split)
+    prefix = f"{known.shape.m}x{known.shape.n}"
     parts = [
         Part(
             f"{prefix}_{i}.csv",
             containers.Raw(),
-            functools.partial(train.chunks, *train.block_row(i)),
-            functools.partial(piece, plan, split),
+            functools.partial(chunking.chunks, known, *known.shape.block_row(i)),
+            functools.partial(piece, lined, split),
             count,
-            count * (len(str(train.num_items)) + 4) + train.height * 16,
+            count * (len(str(known.shape.num_items)) + 4) + known.shape.height * 16,
         )
         for i, count in enumerate((known.row_sizes + held.row_sizes).tolist())
     ]
-
-    options = {"layout": layout} if layout > 1 else {}
 
     def indexes(tallies: Mapping[str, Tally]) -> dict[str, str]:
         counts = (f"{i},{tallies[part.name].records}\n" for i, part in enumerate(parts))
         return {f"{prefix}_users.csv": "".join(counts)}
 
-    return Job(plan, "hstu", options | split_option(split), parts, indexes, sizes_of(train))
+    return Job(
+        plan,
+        "hstu",
+        options | split_option(split),
+        parts,
+        indexes,
+        sizes_of(plan),
+        lambda _: _notes(plan, "hstu"),
+    )
+
+
+def _lined(plan: Plan, options: Mapping[str, int]) -> Plan:
+    """A manifest without this option has targets from other histories, and can be verified."""
+    return plan.in_turn() if options.get(IN_TURN) else plan
 
 
 def _one_target(plan: Plan, split: str, start: int, stop: int) -> Piece:
@@ -63,30 +72,37 @@ def _one_target(plan: Plan, split: str, start: int, stop: int) -> Piece:
 
 
 def _all_events(plan: Plan, split: str, start: int, stop: int) -> Piece:
-    early, late = (part.rows(start, stop) for part in plan.held_out(split))
+    early, late = (part.rows(start, stop, plan.schema) for part in plan.held_out(split))
     return list_csv.spelt(_appended(early, late, early.sizes + late.sizes >= 2))
 
 
-def sasrec(plan: Plan, split: str = "test") -> Job:
+def sasrec(plan: Plan, split: str = "test", **options: int) -> Job:
     """For `DatasetV2`: one file, with the times."""
-    plan = _rated(plan)
-    known, _ = plan.held_out(split)
-    train = known.train
-    time_digits = 3 if train.timeline is None else len(str(train.timeline.times.max()))
+    plan = plan.rated()
+    known, _ = (lined := _lined(plan, options)).held_out(split)
+    time_digits = max(3, len(str(plan.time_range[1])))
     part = Part(
         "sasrec_format.csv",
         containers.Raw(),
-        functools.partial(train.chunks, 0, train.num_users),
-        functools.partial(_timed_lines, plan, split),
-        known.size + train.num_users,
-        known.size * (len(str(train.num_items)) + time_digits + 5) + train.num_users * 40,
+        functools.partial(chunking.chunks, known, 0, known.shape.num_users),
+        functools.partial(_timed_lines, lined, split),
+        known.size + known.shape.num_users,
+        known.size * (len(str(known.shape.num_items)) + time_digits + 5)
+        + known.shape.num_users * 40,
     )
-    return Job(plan, "sasrec", split_option(split), [part], sizes=sizes_of(train))
+    return Job(
+        plan,
+        "sasrec",
+        options | split_option(split),
+        [part],
+        sizes=sizes_of(plan),
+        notes=lambda _: _notes(plan, "sasrec"),
+    )
 
 
 def _timed_lines(plan: Plan, split: str, start: int, stop: int) -> Piece:
     rows = _lines(plan, split, start, stop)
-    times = rows.carried.get("timestamp")
+    times = rows.carried.get(TIMESTAMP)
     if times is None:  # the reader must have some, and a place in the line gives nothing away
         times = 1 + np.arange(len(rows.items)) - np.repeat(rows.indptr[:-1], rows.sizes)
     piece = list_csv.spelt(rows, first_id=1, times=times)  # the reader pads with 0
@@ -97,13 +113,18 @@ def _timed_lines(plan: Plan, split: str, start: int, stop: int) -> Piece:
     return piece
 
 
-def _rated(plan: Plan) -> Plan:
-    """A line always has ratings, so those of the source are carried unasked."""
-    if plan.source.ratings is None or plan.config.with_ratings:
-        return plan
-    check_ratings(plan.source)
-    config = override(plan.config, {"with_ratings": True})
-    return dataclasses.replace(plan, recipe=dataclasses.replace(plan.recipe, config=config))
+def _notes(plan: Plan, name: str) -> list[str]:
+    notes = left_out(plan, name)
+    if not plan.config.with_timestamps:
+        notes.append(
+            "Its lines are in a random order. For time order: --growth long_tail --with-timestamps"
+        )
+    if name == "hstu":
+        notes.append(
+            "Its reader takes item ids for times, and so is given the target. Set "
+            "hstu_encoder.enable_relative_attention_bias = False, or use --format sasrec."
+        )
+    return notes
 
 
 def _lines(plan: Plan, split: str, start: int, stop: int) -> Rows:
@@ -116,7 +137,7 @@ def _lines(plan: Plan, split: str, start: int, stop: int) -> Rows:
         randomness.shuffle_rows(key, early.users, early.indptr, order)
         early, target = early.take(early.indptr, order), targets.any_one(held, seed)
     else:
-        early, target = targets.ending(early, held, plan.source, seed)
+        early, target = targets.ending(early, held, plan, seed)
     return _appended(early, target, (early.sizes > 0) & (target.sizes > 0))
 
 

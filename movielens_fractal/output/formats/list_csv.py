@@ -4,8 +4,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from movielens_fractal.expansion.split import Rows
+from movielens_fractal.expansion.rows import Rows
 from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.schema import RATING
 from movielens_fractal.output.job import Piece, Tally
 
 _ZERO, _MINUS, _COMMA, _QUOTE, _LINE_END = b'0-,"\n'
@@ -15,7 +16,7 @@ _WIDEST = 21  # bytes of a number, with its sign and its comma
 
 def spelt(rows: Rows, first_id: int = 0, times: np.ndarray | None = None) -> Piece:
     """Returns the text `user,"items","ratings"` of each line that is not empty, and any times."""
-    ratings = rows.carried.get("rating", np.ones(len(rows.items), np.float32))
+    ratings = rows.carried.get(RATING, np.ones(len(rows.items), np.float32))
     stars = pc.dictionary_encode(ratings)  # few distinct values, and floats are slow to spell
     words = np.array([f"{x}," for x in stars.dictionary.cast(pa.string()).to_pylist()], "S")
     times = np.empty(0, np.int64) if times is None else times

@@ -11,12 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion.context import Context
+from movielens_fractal.expansion import chunking
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.expansion.split import Listing
 from movielens_fractal.foundations import cache, parallel, progress
 from movielens_fractal.foundations.arrays import Arrays, Float32s, Int64s
+from movielens_fractal.foundations.schema import RATING
 from movielens_fractal.output import containers
-from movielens_fractal.output.job import Job, Part, Piece, Tally, split_option
+from movielens_fractal.output.job import Job, Part, Piece, Tally, left_out, split_option
 
 _BYTES_PER_ROW = 5  # deflated
 
@@ -30,8 +32,8 @@ class _Roster(NamedTuple):
 
 def job(plan: Plan, split: str = "test") -> Job:
     """The files called test hold `split`, and those called train all the splits before it."""
-    known, _ = plan.held_out(split)
-    train, name = known.train, f"mlperf-{split}-{cache.json_digest(plan.recipe.identity())}"
+    known = plan.pairs(plan.held_out(split)[0])
+    name = f"mlperf-{split}-{cache.json_digest(plan.recipe.identity())}"
     survey = plan.workspace.cache.get(name, lambda: _survey(plan, split))
     if not survey["users"].all():
         raise Error(
@@ -47,16 +49,16 @@ def job(plan: Plan, split: str = "test") -> Job:
         return roster, np.where(kept, firsts[i] + np.cumsum(kept) - 1, -1)
 
     def train_piece(rated: bool, start: int, stop: int) -> Piece:
-        i, first = divmod(start, train.height)
-        rows = known.rows(start, stop)
+        i, first = divmod(start, known.shape.height)
+        rows = known.rows(start, stop, (RATING,) * rated)
         users = np.repeat(numbered(i)[1][first : first + stop - start], rows.sizes)
         kept = users >= 0
         if rated:
-            return _piece(rows.carried["rating"][kept])
+            return _piece(rows.carried[RATING][kept])
         return _piece(np.column_stack([users[kept], rows.items[kept]]))
 
     def user_piece(kind: str, start: int, stop: int) -> Piece:
-        roster, numbers = numbered(start // train.height)
+        roster, numbers = numbered(start // known.shape.height)
         pairs = np.column_stack([numbers, roster.positives])
         values: Arrays = {
             "test": pairs,
@@ -69,30 +71,34 @@ def job(plan: Plan, split: str = "test") -> Job:
     for i, (users, rows) in enumerate(
         zip(*(survey[x].tolist() for x in ("users", "rows")), strict=True)
     ):
-        span = train.block_row(i)
-        chunks, whole = functools.partial(train.chunks, *span), [span].copy
+        span = known.shape.block_row(i)
+        chunks, whole = functools.partial(chunking.chunks, known, *span), [span].copy
         files: list[tuple[str, Callable[..., Piece], containers.Npz]] = [
             ("train", functools.partial(train_piece, False), containers.Npz((rows, 2), "<i8")),
             ("test", functools.partial(user_piece, "test"), containers.Npz((users, 2), "<i8")),
             ("users", functools.partial(user_piece, "users"), containers.Npz((users,), "<i8")),
         ]
         if plan.config.with_ratings:
+            of_train = functools.partial(train_piece, True)
             of_test = functools.partial(user_piece, "ratings_test")
             files += [
-                (
-                    "ratings_train",
-                    functools.partial(train_piece, True),
-                    containers.Npz((rows,), "<f4"),
-                ),
+                ("ratings_train", of_train, containers.Npz((rows,), "<f4")),
                 ("ratings_test", of_test, containers.Npz((users,), "<f4")),
             ]
         for kind, piece, npz in files:
             spans, count = chunks if kind.endswith("train") else whole, npz.shape[0]
-            file = f"{kind}x{train.m}x{train.n}_{i}.npz"
+            file = f"{kind}x{known.shape.m}x{known.shape.n}_{i}.npz"
             pairs = count if len(npz.shape) == 2 else 0
             parts.append(Part(file, npz, spans, piece, pairs, count + pairs * (_BYTES_PER_ROW - 1)))
     sizes = {"num_users": int(firsts[-1]), "num_items": int(survey["top"][0]) + 1}
-    return Job(plan, "mlperf", split_option(split), parts, sizes=sizes)
+    return Job(
+        plan,
+        "mlperf",
+        split_option(split),
+        parts,
+        sizes=sizes,
+        notes=lambda _: left_out(plan, "mlperf"),
+    )
 
 
 def _piece(array: np.ndarray) -> Piece:
@@ -102,13 +108,13 @@ def _piece(array: np.ndarray) -> Piece:
 
 def _roster(plan: Plan, split: str, i: int) -> _Roster:
     known, test = plan.held_out(split)
-    roster = _Roster(np.full(test.height, -1), np.zeros(test.height, np.float32))
-    for span in test.chunks(*test.block_row(i)):
-        rows = test.rows(*span)
-        at, picks = rows.users[rows.sizes > 0] % test.height, rows.pick(plan.config.seed)
+    roster = _Roster(np.full(test.shape.height, -1), np.zeros(test.shape.height, np.float32))
+    for span in chunking.chunks(test, *test.shape.block_row(i)):
+        rows = test.rows(*span, (RATING,) * plan.config.with_ratings)
+        at, picks = rows.users[rows.sizes > 0] % test.shape.height, rows.pick(plan.config.seed)
         roster.positives[at] = rows.items[picks[rows.sizes > 0]]
-        if "rating" in rows.carried:
-            roster.ratings[at] = rows.carried["rating"][picks[rows.sizes > 0]]
+        if RATING in rows.carried:
+            roster.ratings[at] = rows.carried[RATING][picks[rows.sizes > 0]]
     roster.positives[~known.occupied(i)] = -1
     return roster
 
@@ -119,8 +125,7 @@ def _survey(plan: Plan, split: str) -> Arrays:
     The top is the highest train item of a user whose test item is no higher. That user stays,
     so no test item up to the top is past the end of the script's item table.
     """
-    known, _ = plan.held_out(split)
-    train = known.train
+    known = plan.pairs(plan.held_out(split)[0])
 
     def row(i: int) -> tuple[int, Int64s, Int64s, Int64s]:
         positives = _roster(plan, split, i).positives
@@ -130,9 +135,9 @@ def _survey(plan: Plan, split: str) -> Arrays:
         doubtful = positives > top
         return top, np.array([len(sizes), sizes.sum()]), positives[doubtful], sizes[doubtful]
 
-    with progress.bar("Counting the users who stay", train.m, "block rows") as bar:
+    with progress.bar("Counting the users who stay", known.shape.m, "block rows") as bar:
         found = []
-        for result in parallel.ordered_map(row, range(train.m)):
+        for result in parallel.ordered_map(row, range(known.shape.m)):
             found.append(result)
             bar.update()
     top = max(result[0] for result in found)
@@ -145,13 +150,12 @@ def _survey(plan: Plan, split: str) -> Arrays:
     return {"top": np.array([top]), "users": counts[:, 0], "rows": counts[:, 1]}
 
 
-def _sizes_and_highest(known: Context, i: int) -> tuple[Int64s, Int64s]:
+def _sizes_and_highest(known: Listing, i: int) -> tuple[Int64s, Int64s]:
     """Returns how many items each user of a block row has, and the highest of them."""
-    train = known.train
-    sizes, highest = np.zeros((2, train.height), np.int64)
-    for span in train.chunks(*train.block_row(i)):
+    sizes, highest = np.zeros((2, known.shape.height), np.int64)
+    for span in chunking.chunks(known, *known.shape.block_row(i)):
         rows = known.rows(*span)
-        at, filled = rows.users % train.height, rows.sizes > 0
+        at, filled = rows.users % known.shape.height, rows.sizes > 0
         sizes[at] = rows.sizes
         highest[at[filled]] = np.maximum.reduceat(rows.items, rows.indptr[:-1][filled])
     return sizes, highest

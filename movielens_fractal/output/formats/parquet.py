@@ -1,45 +1,62 @@
-"""The `parquet` export: a row for each interaction, in a folder for each split."""
+"""The `parquet` export: a row for each interaction, in a folder for each split. And the tables of
+items and users, which every build and export has as Parquet.
+"""
 
 import functools
 
 import numpy as np
 import pyarrow as pa
 
+from movielens_fractal.errors import check_int
+from movielens_fractal.expansion import chunking
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.expansion.split import Split
-from movielens_fractal.output import containers
+from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP
+from movielens_fractal.output import arrow, containers
 from movielens_fractal.output.formats import tfds_shards
 from movielens_fractal.output.job import Job, Part, Piece, Tally, sizes_of
 
-_ROWS_PER_FILE = 1 << 25
-_COMPRESSED_BYTES = {"rating": 1, "timestamp": 6}
+_ROWS_PER_FILE, _IDS_AT_ONCE = 1 << 25, 1 << 16
+_NEVER_NULL = ("user_id", "item_id", RATING.name, TIMESTAMP.name)
 
 
-def job(plan: Plan) -> Job:
-    parts = []
+def job(plan: Plan, parts: int | None = None) -> Job:
+    """Each of a split's `parts` has as many users. By default their number follows its size."""
+    files, users = [], plan.shape.num_users
+    most = min(users, tfds_shards.MAX_SHARDS)
     for name, split in plan.splits.items():
-        ids = pa.from_numpy_dtype(split.dtype)
-        types = {"user_id": ids, "item_id": ids}
-        types |= {x: pa.from_numpy_dtype(values.dtype) for x, values in split.carried.items()}
-        row_bytes = split.dtype.itemsize + sum(_COMPRESSED_BYTES[x] for x in split.carried)
-        schema = pa.schema(pa.field(*column, nullable=False) for column in types.items())
-        files = min(1 + split.size // _ROWS_PER_FILE, split.num_users, tfds_shards.MAX_SHARDS)
-        for index, span in enumerate(tfds_shards.bounds(split.num_users, files)):
-            rows = split.expected(*span)
-            part = Part(
-                f"{name}/part-{index:05d}.parquet",
-                containers.Table(schema),
-                functools.partial(split.chunks, *span),
-                functools.partial(_piece, split),
-                rows,
-                rows * row_bytes,
+        container = _container(arrow.events(split.records(0, 0)))
+        row_bytes = plan.shape.dtype.itemsize + sum(
+            6 if x == TIMESTAMP else 1 for x in split.schema
+        )
+        count = min(1 + split.size // _ROWS_PER_FILE, most) if parts is None else parts
+        for index, span in enumerate(tfds_shards.bounds(users, check_int("parts", count, 1, most))):
+            rows, spans = (
+                chunking.expected(split, *span),
+                functools.partial(chunking.chunks, split, *span),
             )
-            parts.append(part)
-    return Job(plan, "parquet", {}, parts, sizes=sizes_of(plan.splits["train"]))
+            file, piece = f"{name}/part-{index:05d}.parquet", functools.partial(_events, split)
+            files.append(Part(file, container, spans, piece, rows, rows * row_bytes))
+    return Job(plan, "parquet", {"parts": parts} if parts else {}, files, sizes=sizes_of(plan))
 
 
-def _piece(split: Split, start: int, stop: int) -> Piece:
+def _container(columns: dict[str, pa.Array]) -> containers.Table:
+    fields = (pa.field(name, x.type, name not in _NEVER_NULL) for name, x in columns.items())
+    return containers.Table(pa.schema(fields))
+
+
+def _events(split: Split, start: int, stop: int) -> Piece:
     rows = split.records(start, stop)
-    users = np.repeat(rows.users.astype(split.dtype), rows.sizes)
-    columns = {"user_id": users, "item_id": rows.items, **rows.carried}
-    return Piece(columns, Tally(len(users), len(users)))
+    return Piece(arrow.events(rows), Tally(len(rows.items), len(rows.items)))
+
+
+def table(plan: Plan, role: str) -> Part:
+    """Returns the file with a row for each item, or each user, of the expansion."""
+    count = sizes_of(plan)[f"num_{role}s"]
+
+    def piece(start: int, stop: int) -> Piece:
+        return Piece(arrow.features(plan, role, np.arange(start, stop)), Tally(stop - start, 0))
+
+    spans, columns = functools.partial(parallel.spans, 0, count, _IDS_AT_ONCE), piece(0, 1).columns
+    return Part(f"{role}s.parquet", _container(columns), spans, piece, 0, 4 * count * len(columns))

@@ -4,18 +4,17 @@ These are the ordinary formats, written by compiled loops: TFDS's serializer tak
 twenty times as long as it takes to generate one.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 from numpy import uint32 as u32
 
 from movielens_fractal.foundations.arrays import Bytes, Int64s, Integer, Words
-from movielens_fractal.foundations.compiler import allocating, inline, inner
+from movielens_fractal.foundations.compiler import allocating, inline, inner, kernel
 
 HEAD, _TAIL = 12, 4  # a frame: the length and its checksum, the record, its checksum
 _FIRST, _SECOND, _THIRD = 0x0A, 0x12, 0x1A  # the tags of length-delimited fields
-_FLOAT_LIST, _INT64_LIST = _SECOND, _THIRD
-_USER_ID, _ITEM_IDS, _RATINGS, _TIMESTAMPS = (
-    np.frombuffer(name, np.uint8) for name in (b"user_id", b"item_ids", b"ratings", b"timestamps")
-)
+_BYTES_LIST, _FLOAT_LIST, _INT64_LIST = _FIRST, _SECOND, _THIRD
 
 
 def _crc_tables() -> Words:
@@ -54,14 +53,6 @@ def _varint_size(value: Integer) -> int:
 
 
 @inline
-def _varints_size(values: np.ndarray) -> int:
-    size = 0
-    for t in range(len(values)):
-        size += _varint_size(values[t])
-    return size
-
-
-@inline
 def _field_size(size: Integer) -> int:
     return int(1 + _varint_size(size) + size)
 
@@ -90,9 +81,9 @@ def _put_fixed(out: Bytes, at: int, value: Integer, width: int) -> int:
 
 
 @inner
-def _nested_sizes(name: Bytes, payload: int) -> tuple[int, int, int]:
+def _nested_sizes(name: Bytes, kind: int, payload: int) -> tuple[int, int, int]:
     """Returns the sizes of a packed list, of its Feature, and of its entry in the feature map."""
-    values = _field_size(payload) if payload else 0
+    values = _field_size(payload) if payload or kind == _BYTES_LIST else 0
     feature = _field_size(values)
     return values, feature, _field_size(len(name)) + _field_size(feature)
 
@@ -100,65 +91,89 @@ def _nested_sizes(name: Bytes, payload: int) -> tuple[int, int, int]:
 @inner
 def _open_feature(out: Bytes, at: int, name: Bytes, kind: int, payload: int) -> int:
     """Writes all of a feature that comes before its values."""
-    values, feature, entry = _nested_sizes(name, payload)
+    values, feature, entry = _nested_sizes(name, kind, payload)
     at = _put_field(out, _put_field(out, at, _FIRST, entry), _FIRST, len(name))
     for letter in name:
         out[at], at = letter, at + 1
     at = _put_field(out, _put_field(out, at, _SECOND, feature), kind, values)
-    return _put_field(out, at, _FIRST, payload) if payload else at
+    return _put_field(out, at, _FIRST, payload) if values else at
+
+
+def serialize(features: dict[str, tuple[Int64s, np.ndarray]], framed: bool) -> tuple[Bytes, Int64s]:
+    """Returns records end to end, and the size of each. A feature is an indptr and its values."""
+    lists = [_list(name, *own) for name, own in features.items()]
+    bodies = np.zeros(len(lists[0].payloads), np.int64)
+    for own in lists:
+        _measure(own, bodies)
+    out, sizes, cursors = _open_records(bodies, framed)
+    for own in lists:
+        _write(own, cursors, out)
+    if framed:
+        _close_frames(sizes, cursors, out)
+    return out, sizes
+
+
+class _List(NamedTuple):
+    name: Bytes
+    kind: int
+    indptr: Int64s
+    values: np.ndarray  # integers; of floats, their bits
+    payloads: Int64s  # the bytes of each record's values
+
+
+def _list(name: str, indptr: Int64s, values: np.ndarray) -> _List:
+    kind = _INT64_LIST
+    if values.dtype == np.float64:  # as bytes, since a list of floats has 32 bits
+        kind, indptr, values = _BYTES_LIST, 2 * indptr, values.view(np.int32)
+    elif values.dtype == np.float32:
+        kind, values = _FLOAT_LIST, values.view(np.int32)
+    letters = np.frombuffer(name.encode(), np.uint8)
+    return _List(letters, kind, indptr, values, np.empty(len(indptr) - 1, np.int64))
+
+
+@kernel
+def _measure(of: _List, bodies: Int64s) -> None:
+    for k in range(len(bodies)):
+        own, size = of.values[of.indptr[k] : of.indptr[k + 1]], 0
+        for t in range(len(own) * (of.kind == _INT64_LIST)):
+            size += _varint_size(own[t])
+        of.payloads[k] = size if of.kind == _INT64_LIST else 4 * len(own)
+        bodies[k] += _field_size(_nested_sizes(of.name, of.kind, of.payloads[k])[2])
 
 
 @allocating
-def serialize(
-    first_user: int,
-    indptr: Int64s,
-    items: np.ndarray,
-    ratings: np.ndarray | None,
-    times: Int64s | None,
-    framed: bool,
-) -> tuple[Bytes, Int64s]:
-    """Returns the records of consecutive users, end to end, and the size of each.
-
-    `ratings` holds the bits of float32 numbers as uint32.
-    """
-    count = len(indptr) - 1
-    payloads, bodies = np.empty(count, np.int64), np.empty(count, np.int64)
-    time_payloads, sizes = np.empty(count, np.int64), np.empty(count, np.int64)
-    for k in range(count):
-        own = items[indptr[k] : indptr[k + 1]]
-        payload = _varints_size(own)
-        body = _field_size(_nested_sizes(_ITEM_IDS, payload)[2])
-        body += _field_size(_nested_sizes(_USER_ID, _varint_size(first_user + k))[2])
-        if ratings is not None:
-            body += _field_size(_nested_sizes(_RATINGS, 4 * len(own))[2])
-        if times is not None:
-            time_payloads[k] = _varints_size(times[indptr[k] : indptr[k + 1]])
-            body += _field_size(_nested_sizes(_TIMESTAMPS, time_payloads[k])[2])
-        payloads[k], bodies[k] = payload, body
-        sizes[k] = _field_size(body) + framed * (HEAD + _TAIL)
-
-    out, at = np.empty(sizes.sum(), np.uint8), int(np.int64(0))
-    for k in range(count):
+def _open_records(bodies: Int64s, framed: bool) -> tuple[Bytes, Int64s, Int64s]:
+    """Returns records with all that comes before their features; their sizes; where those go."""
+    sizes, cursors = np.empty_like(bodies), np.empty_like(bodies)
+    for k in range(len(bodies)):
+        sizes[k] = _field_size(bodies[k]) + framed * (HEAD + _TAIL)
+    out, start = np.empty(sizes.sum(), np.uint8), 0
+    for k in range(len(bodies)):
         if framed:
-            at = _put_fixed(out, at, _field_size(bodies[k]), 8)
-            at = _put_fixed(out, at, _masked_crc(out[at - 8 : at]), 4)
-        start, at = at, _put_field(out, at, _FIRST, bodies[k])
-        at = _open_feature(out, at, _ITEM_IDS, _INT64_LIST, payloads[k])
-        for item in items[indptr[k] : indptr[k + 1]]:
-            at = _put_varint(out, at, item)
-        if ratings is not None:
-            at = _open_feature(out, at, _RATINGS, _FLOAT_LIST, 4 * (indptr[k + 1] - indptr[k]))
-            for rating in ratings[indptr[k] : indptr[k + 1]]:
-                at = _put_fixed(out, at, rating, 4)
-        if times is not None:
-            at = _open_feature(out, at, _TIMESTAMPS, _INT64_LIST, time_payloads[k])
-            for time in times[indptr[k] : indptr[k + 1]]:
-                at = _put_varint(out, at, time)
-        at = _open_feature(out, at, _USER_ID, _INT64_LIST, _varint_size(first_user + k))
-        at = _put_varint(out, at, first_user + k)
-        if framed:
-            at = _put_fixed(out, at, _masked_crc(out[start:at]), 4)
-    return out, sizes
+            at = _put_fixed(out, start, _field_size(bodies[k]), 8)
+            _put_fixed(out, at, _masked_crc(out[start:at]), 4)
+        cursors[k] = _put_field(out, start + framed * HEAD, _FIRST, bodies[k])
+        start += sizes[k]
+    return out, sizes, cursors
+
+
+@kernel
+def _write(of: _List, cursors: Int64s, out: Bytes) -> None:
+    for k in range(len(cursors)):
+        at = _open_feature(out, cursors[k], of.name, of.kind, of.payloads[k])
+        for value in of.values[of.indptr[k] : of.indptr[k + 1]]:
+            at = (
+                _put_varint(out, at, value)
+                if of.kind == _INT64_LIST
+                else _put_fixed(out, at, value, 4)
+            )
+        cursors[k] = at
+
+
+@allocating
+def _close_frames(sizes: Int64s, ends: Int64s, out: Bytes) -> None:
+    for k in range(len(ends)):
+        _put_fixed(out, ends[k], _masked_crc(out[ends[k] - sizes[k] + HEAD + _TAIL : ends[k]]), 4)
 
 
 @allocating

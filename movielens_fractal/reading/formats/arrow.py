@@ -110,7 +110,11 @@ def of_arrow(rows: pa.Table, label: str = TABLE_LABEL) -> Table:
     return _by_column(label, rows.column_names, rows.column, rows.column)
 
 
-def of_pandas(frame: Any) -> Table:
+def in_memory(source: Any) -> Table:
+    return _of_pandas(source) if hasattr(source, "iloc") else of_arrow(pa.table(source))
+
+
+def _of_pandas(frame: Any) -> Table:
     check_limits(TABLE_LABEL, rows=len(frame))
     if any(name is not None and name not in frame.columns for name in frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)

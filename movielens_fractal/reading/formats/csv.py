@@ -26,7 +26,6 @@ from movielens_fractal.reading.table import (
 MAX_LINE_BYTES = 1 << 17  # also the longest field of the standard `csv` module
 # All later work then runs on the distinct values.
 _DICTIONARY = pa.dictionary(pa.int32(), pa.string())
-_LIST = re.compile(r"\d[,;| ] ?\d+[,;| ] ?\d")
 
 
 def table(
@@ -59,10 +58,9 @@ def _tidied(text: Text, dialect: csv_dialect.Dialect) -> Iterator[Chunk]:
     mark = dialect.separator.mark.encode()
     blank = re.compile(rb'\n(?:[ \t%b]|"")+(?=\n)' % re.escape(mark))
     repeated = [b"\n%b\n" % line for line in dialect.skipped if line.strip()]
-    has_lists = any(_LIST.search(cell) for row in dialect.sample for cell in row)  # of any length
     for chunk in text.chunks():
         content, start = chunk.content, 0
-        while len(content) - start > MAX_LINE_BYTES and not has_lists:
+        while len(content) - start > MAX_LINE_BYTES and not dialect.has_lists:
             if (end := content.rfind(b"\n", start + 1, start + MAX_LINE_BYTES + 2)) < 0:
                 text.refuse_length(chunk.line_at(start + 1), MAX_LINE_BYTES)
             start = end

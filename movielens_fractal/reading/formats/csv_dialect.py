@@ -17,6 +17,7 @@ from movielens_fractal.reading.table import SAMPLE_ROWS
 
 COMMENT_MARKS = ("#", "%", "//")
 _UNIT = "\x1f"  # stands in for "::", because parsers take one character
+_LIST = re.compile(r"\d[,;| ] ?\d+[,;| ] ?\d")
 _LONG_LIST = re.compile(r"([,;| ]\d[\d.,;| -]{5000}\d*)[\d.,;| -]{9999,}(?=\")")
 
 
@@ -63,6 +64,7 @@ class Dialect(NamedTuple):
     sample: list[list[str]]  # the first rows of data that have the usual number of fields
     numeric: list[bool]  # for each column
     first_line: int  # of the data
+    has_lists: bool  # which may be of any length
 
     def is_row(self, fields: list[str]) -> bool:
         """Tells whether a line could stand among the others."""
@@ -70,6 +72,13 @@ class Dialect(NamedTuple):
             cell_kinds.is_number(cell.strip(' "')) or not cell_kinds.present([cell.strip(' "')])
             for cell in itertools.compress(fields, self.numeric)
         )
+
+    def opens(self, head: str) -> bool:
+        """Tells whether another file starts as this one does: with its header, or with a row."""
+        if self.header:
+            return head.encode().startswith(b"\n".join([*self.skipped, b""]))
+        first = head.partition("\n")[0].split(self.separator.mark)
+        return not self.skipped and any(self.numeric) and self.is_row(first)
 
     def rows_of(self, lines: str, quotes: bool | None) -> list[list[str]]:
         """Returns those of some lines that are rows."""
@@ -108,9 +117,9 @@ def sniff(head: str, options: ReadOptions, label: str, notes: list[str]) -> Dial
         cell_kinds.mostly(cell_kinds.is_number, column) for column in zip(*sample, strict=True)
     ]
     skipped = head.encode().split(b"\n")[: start - 1]
-    found = Dialect(
-        separator, fields or None, skipped, sample, numeric, below[0].line if below else start
-    )
+    has_lists = any(_LIST.search(cell) for row in sample for cell in row)
+    first_line = below[0].line if below else start
+    found = Dialect(separator, fields or None, skipped, sample, numeric, first_line, has_lists)
     while header is None and skipped and skipped[-1].decode().startswith(COMMENT_MARKS):
         skipped.pop()  # the parser tells a comment from a row whose user is a hashtag
     return found

@@ -35,11 +35,8 @@ def is_wanted(options: ReadOptions) -> bool:
 
 def fits(head: str, options: ReadOptions) -> bool:
     """Tells lines of many lengths, each with a new user and nothing but distinct ids after it."""
-    rows = [
-        _words(x)
-        for x in head.split("\n", SAMPLE_ROWS)[:-1]
-        if x.strip() and not x.startswith(COMMENT_MARKS)
-    ]
+    lines = (x for x in head.split("\n", SAMPLE_ROWS)[:-1] if not x.startswith(COMMENT_MARKS))
+    rows = [words for words in map(_words, filter(str.strip, lines)) if words]
     if options.columns or not rows:
         return is_wanted(options)
     if _is_header(rows[0]) and len(rows[0]) == 2:

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from movielens_fractal.errors import Error
+from movielens_fractal.foundations import parallel
 from movielens_fractal.reading import archives
 from movielens_fractal.reading.archives import File
 from movielens_fractal.reading.limits import check_limits
@@ -14,7 +15,7 @@ from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Sample, Table, 
 
 Part = tuple[Table, File]
 
-_PARTS_SAMPLED = 20
+SAMPLED = 20
 
 
 def one_table(parts: Sequence[Part], label: str, notes: list[str]) -> Table:
@@ -59,17 +60,19 @@ def one_table(parts: Sequence[Part], label: str, notes: list[str]) -> Table:
         return {at: loaded[place(part, at)] if at < width else key(at) for at in wanted}
 
     def load(*groups: Sequence[int]) -> dict[int, Column]:
-        pieces, rows = [], 0
-        for part in sorted(parts, key=lambda part: archives.natural_order(part[1].label)):
-            pieces.append(piece := load_part(*part, *groups))
+        pieces, rows, noted = [], 0, len(notes)
+        in_order = sorted(parts, key=lambda part: archives.natural_order(part[1].label))
+        for piece in parallel.ordered_map(lambda part: load_part(*part, *groups), in_order):
+            pieces.append(piece)
             check_limits(label, rows=(rows := rows + len(next(iter(piece.values())).values)))
+        notes[noted:] = sorted(notes[noted:])  # whichever thread came first
         return {at: concatenated([piece[at] for piece in pieces]) for at in pieces[0]}
 
     def throughout() -> Sample:
-        found = sampled([part.throughout() for part, _ in parts[:_PARTS_SAMPLED]])
+        found = sampled([part.throughout() for part, _ in parts[:SAMPLED]])
         return [[column[row] for row in spread(len(column))] for column in found]
 
-    sample = [x[:SAMPLE_ROWS] for x in sampled([part.sample for part, _ in parts[:_PARTS_SAMPLED]])]
+    sample = [x[:SAMPLE_ROWS] for x in sampled([part.sample for part, _ in parts[:SAMPLED]])]
     return Table(label, names if first.names or keys else None, sample, load, throughout)
 
 

@@ -1,4 +1,4 @@
-"""Layouts that are known and not read. Each is refused with a way to make a table of it."""
+"""Forms of file that are known and not read. Each is refused with a way to make a table of it."""
 
 import re
 import shlex
@@ -34,14 +34,34 @@ def check_start(start: bytes, label: str) -> None:
             raise Error(f"{label} {problem}")
 
 
-def _python(label: str, layout: str, table: str) -> Error:
+def _python(label: str, form: str, table: str) -> Error:
     code = f"import pandas as pd; {table}.to_csv('long.csv', index=False)"
+    return Error(f"{label} is {form}. This makes long.csv of it:\n  python -c {shlex.quote(code)}")
+
+
+def _awk(label: str, form: str, program: str, among_others: bool) -> Error:
+    """Files that are read together differ in their last number."""
+    around = re.split(r"\d+(?=[^\d/]*$)", label) if among_others else [label]
+    files = "*".join(shlex.quote(x) if x else x for x in around)
     return Error(
-        f"{label} is {layout}. This makes long.csv of it:\n  python -c {shlex.quote(code)}"
+        f"{label} has {form}. This makes long.csv of it:\n"
+        f"  awk {shlex.quote(program)} {files} > long.csv"
     )
 
 
-def check_text(head: str, label: str) -> None:
+def check_impressions(head: str, label: str, among_others: bool) -> None:
+    if re.match(r"(.*\n)?([^\t\n]*\t){4}(\S+-[01] )+\S+-[01]\n", head):
+        program = (
+            'BEGIN {FS = "\\t"; print "user,item,timestamp"} {n = split($5, shown, "[ \\r]"); '
+            'for (k = 1; k <= n; k++) if (sub(/-1$/, "", shown[k])) print $2 "," shown[k] "," $3}'
+        )
+        form = (
+            "the items that were shown, with -1 after those that were clicked, as MIND's files do"
+        )
+        raise _awk(label, form, program, among_others)
+
+
+def check_text(head: str, label: str, among_others: bool = False) -> None:
     start = head.lstrip()
     if start.startswith(("<!", "<?xml", "<html", "%PDF")):
         raise Error(f"{label} is JSON, markup or a document, not a table of ratings")
@@ -49,10 +69,8 @@ def check_text(head: str, label: str) -> None:
         program = (
             'BEGIN {print "item,user,rating,date"} /:\\r?$/ {m = $0 + 0; next} NF {print m "," $0}'
         )
-        raise Error(
-            f"{label} has a block of lines for each movie, as the Netflix Prize's files do. This "
-            f"makes long.csv of it:\n  awk {shlex.quote(program)} {shlex.quote(label)} > long.csv"
-        )
+        form = "a block of lines for each movie, as the Netflix Prize's files do"
+        raise _awk(label, form, program, among_others)
     if re.match(r"\{u?'", start):
         lines = f"map(__import__('ast').literal_eval, open({label!r}, encoding='utf-8'))"
         raise _python(label, "lines of Python, not of JSON", f"pd.DataFrame({lines})")

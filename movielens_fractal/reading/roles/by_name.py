@@ -94,6 +94,12 @@ def mentions_time(name: str) -> bool:
     return bool(re.search("time|order$|seq|step|position", plain(name))) and not denies_time(name)
 
 
+def suggests_order(name: str) -> bool:
+    """Tells a count of a user's orders, steps or days."""
+    counted = "(order|visit|event|seq|sequence|step|day|week)(number|num|no|nr|index|idx)"
+    return bool(re.fullmatch(f"{counted}|seq|sequence|step|day|week", plain(name)))
+
+
 def suggests_response(name: str) -> bool:
     return bool(re.search("click|clk|label|like|target|purchas|conver|watch|respon", plain(name)))
 

@@ -1,8 +1,9 @@
 """What a column's values look like. Most of them decide; a bad one is refused later, by line."""
 
 import re
-import time
 from collections.abc import Callable, Sequence
+
+from movielens_fractal.reading.values import date_formats
 
 Cells = Sequence[str]
 
@@ -58,13 +59,7 @@ def is_digits_of_date(cell: str) -> bool:
 
 
 def fits(date_format: str | None) -> Callable[[str], bool]:
-    def test(cell: str) -> bool:
-        try:
-            return bool(date_format and time.strptime(cell, date_format))
-        except (ValueError, re.error):
-            return False
-
-    return test
+    return lambda cell: bool(date_format and re.match(date_formats.pattern(date_format), cell))
 
 
 def number(cell: str) -> float:

@@ -16,7 +16,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from movielens_fractal.config.columns import ROLES
-from movielens_fractal.errors import Error, suggestion
+from movielens_fractal.errors import Error, no_column
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.roles import by_name, by_value, cell_kinds
 from movielens_fractal.reading.roles.cell_kinds import mostly
@@ -77,8 +77,7 @@ def _given(table: Table, options: ReadOptions) -> Positions:
             if table.names is None:
                 raise Error(f"{table.label} has no header with the column {column!r}. {SAY_WHICH}.")
             if not (found := by_name.candidates(role, table.names, options.columns)):
-                near, listed = suggestion(column, table.names), _listed(table.names)
-                raise Error(f"{table.label} has no column {column!r}, only {listed}.{near}")
+                raise no_column(table.label, column, table.names)
             if len(found) > 1:
                 raise Error(f"{table.label} has several columns {column!r}. {SAY_WHICH}.")
             column = found[0]

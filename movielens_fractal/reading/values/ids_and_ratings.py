@@ -17,8 +17,12 @@ from movielens_fractal.reading.values.cells import (
     matches,
 )
 
+_INTEGER = r"^(0|-?[1-9]\d{0,17})$"
 
-def ids(cells: DictionaryEncoded, column: Column, role: str, notes: list[str]) -> Ids:
+
+def ids(
+    cells: DictionaryEncoded, column: Column, role: str, notes: list[str], misread: bool = False
+) -> Ids:
     """Returns ids in ascending order: as numbers where all are numbers, otherwise as text.
 
     Ids are compared as they are spelt, so "007" and "7" stay two ids.
@@ -49,10 +53,11 @@ def ids(cells: DictionaryEncoded, column: Column, role: str, notes: list[str]) -
             f"{texts[int(words.argmax())].as_py()[:40]!r} is read as one {role}, among numbers"
         )
     check(matches(texts, r"^\d([.,]\d+)?[eE]\+\d\d$"), lost)
-    if matches(texts, r"^-?\d+[.,]0$").all():  # whole numbers that pandas held as floats
-        texts = pc.utf8_slice_codeunits(texts, 0, -2)
+    floats = matches(texts, r"^-?\d+[.,]0$")  # whole numbers that pandas held as floats
+    if floats.all() or (not misread and (floats | matches(texts, _INTEGER)).all()):
+        texts = pc.replace_substring_regex(texts, "[.,]0$", "") if floats.any() else texts
 
-    if matches(texts, r"^(0|-?[1-9]\d{0,17})$").all():
+    if matches(texts, _INTEGER).all():
         names, ranks = np.unique(texts.cast(pa.int64()).to_numpy(), return_inverse=True)
     else:
         spelt = texts.to_pylist()

@@ -1,7 +1,6 @@
 """From timestamps, as numbers or dates, to numbers in the same order."""
 
 import contextlib
-import datetime
 import decimal
 import re
 from typing import Any
@@ -13,15 +12,14 @@ import pyarrow.compute as pc
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import DECIMAL
 from movielens_fractal.reading.table import Column
-from movielens_fractal.reading.values import zones
+from movielens_fractal.reading.values import date_formats, zones
 from movielens_fractal.reading.values.cells import as_text, matches
+from movielens_fractal.reading.values.date_formats import Parsed
 
 # Formats for dates whose separators have been made spaces. Only the last two can be confused.
 _NAMED_MONTHS = ("%d %b {year}", "%b %d {year}")
 _DAY_FIRST, _MONTH_FIRST = "%d %m {year}", "%m %d {year}"
 _CLOCKS = (" %H:%M:%S", " %H:%M", "", " %I:%M:%S %p", " %I:%M %p")
-_DAY_AS_SECOND = {"%d": "%S", "%e": "%S", "%F": "%Y-%m-%S", "%D": "%m/%S/%y"}
-_DAY_AS_SECOND |= {"%S": "%M", "%T": "%H:%M:%M"}
 WITHOUT = "To hold out by seed instead, pass columns='timestamp='."
 _SPELLINGS = (  # each brings a way to write dates nearer to "day month year clock"
     (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", ""),
@@ -70,16 +68,11 @@ def times(column: Column, date_format: str | None) -> tuple[np.ndarray, str | No
 
 
 def _formatted(column: Column, texts: pa.ChunkedArray, date_format: str) -> np.ndarray:
-    layout, fractions = re.sub("[.,]%f", "", date_format), 0
-    if layout != date_format:  # Arrow has no %f
-        texts, fractions = _without_fractions(texts)
-    if (sample := datetime.date(2000, 1, 1).strftime(layout)).isdigit():
-        texts = pc.utf8_lpad(texts, len(sample), "0")  # a number has lost its leading zero
-    parsed = pc.strptime(texts, layout, "s", error_is_null=True)
+    if re.fullmatch("(%[YymdjHIMSUWV])+", date_format):  # a number has lost its leading zero
+        width = len(date_format) + 2 * ("%Y" in date_format) + ("%j" in date_format)
+        texts = pc.utf8_lpad(texts, width, "0")
     problem = f"the date {{}} does not fit date_format={date_format!r}"
-    numbers = _microseconds(column, parsed, problem)
-    _check_days_exist(column, texts, numbers, [layout])
-    return numbers + fractions - zones.in_format(column, texts, layout)
+    return _microseconds(column, date_formats.parse(texts, date_format), problem)
 
 
 def _without_fractions(texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Any]:
@@ -158,52 +151,40 @@ def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
     texts = pc.utf8_trim_whitespace(texts)
     first = texts[:1]
     if matches(first, r"^\d{4} ")[0]:
-        layouts: tuple[str, ...] = ("%Y %m %d", "%Y %b %d")
+        patterns: tuple[str, ...] = ("%Y %m %d", "%Y %b %d")
     else:
-        layouts = (_DAY_FIRST, _MONTH_FIRST) if matches(first, r"^\d+ \d+ ")[0] else _NAMED_MONTHS
-        layouts += ("%y %m %d",) if may_start_with_year else ()
+        patterns = (_DAY_FIRST, _MONTH_FIRST) if matches(first, r"^\d+ \d+ ")[0] else _NAMED_MONTHS
+        patterns += ("%y %m %d",) if may_start_with_year else ()
     year = "%Y" if matches(first, r"^\w+ \w+ \d{4}")[0] else "%y"
-    clocked = ([layout.format(year=year) + clock for clock in _CLOCKS] for layout in layouts)
-    readings = [(_parse(texts, formats), formats) for formats in clocked]
-    (best, formats), *others = sorted(readings, key=lambda reading: reading[0].null_count)
+    clocked = ([pattern.format(year=year) + clock for clock in _CLOCKS] for pattern in patterns)
+    readings = (_parse(texts, formats) for formats in clocked)
+    best, *others = sorted(readings, key=lambda reading: -reading.fits.sum())
     problem = "the timestamp {} is not a number or a known kind of date; pass date_format="
     numbers = _microseconds(column, best, problem)
-    _check_days_exist(column, texts, numbers, formats)
-    for other, _ in others:
-        if not other.null_count:
-            column.check(
-                np.asarray(pc.not_equal(best, other)),
-                "day, month and year cannot be told apart in {} or any other date. "
-                "Pass date_format=, as in '%d/%m/%Y %H:%M' or '%m/%d/%y'.",
-            )
+    for other in (x for x in others if x.fits.all()):
+        column.check(
+            other.microseconds != numbers,
+            "day, month and year cannot be told apart in {} or any other date. "
+            "Pass date_format=, as in '%d/%m/%Y %H:%M' or '%m/%d/%y'.",
+        )
     return numbers + fractions - ahead
 
 
-def _parse(texts: pa.ChunkedArray, formats: list[str]) -> pa.ChunkedArray:
+def _parse(texts: pa.ChunkedArray, formats: list[str]) -> Parsed:
     """Parses dates in any of some formats: a spreadsheet leaves out the time at midnight."""
-    parsed = pa.nulls(len(texts), pa.timestamp("s"))
-    for layout in formats:
-        parsed = pc.coalesce(parsed, pc.strptime(texts, layout, "s", error_is_null=True))
-        if not parsed.null_count:
-            break
-    return parsed
+    distinct = pc.dictionary_encode(texts.combine_chunks(), "encode")
+    size = len(distinct.dictionary)
+    found = np.zeros(size, np.int64), np.zeros(size, bool), np.zeros(size, bool)
+    for pattern in formats:
+        left = ~found[1]
+        parsed = date_formats.parse(pa.chunked_array([distinct.dictionary.filter(left)]), pattern)
+        for whole, part in zip(found, parsed, strict=False):
+            whole[left] = part
+    microseconds, fits, exists = (x[distinct.indices.to_numpy()] for x in found)
+    return Parsed(microseconds, fits, exists, None)
 
 
-def _check_days_exist(
-    column: Column, texts: pa.ChunkedArray, microseconds: np.ndarray, formats: list[str]
-) -> None:
-    """Arrow makes 3 March of 31 February. Parsed as a second, the day stays as it was written."""
-    days = microseconds.astype("M8[us]").astype("M8[D]")
-    early = (days + 1) - (days + 1).astype("M8[M]") < np.timedelta64(5, "D")  # in any zone
-    swapped = [re.sub("%.", lambda x: _DAY_AS_SECOND.get(x[0], x[0]), layout) for layout in formats]
-    if swapped != formats and early.any():
-        written = pc.second(_parse(texts.filter(early), swapped)).fill_null(1).to_numpy()
-        months = (days[early] - (written - 15)).astype("M8[M]")
-        rolled = (months.astype("M8[D]") + written - 1).astype("M8[M]") != months
-        early[early.copy()] = rolled & (written > 28)
-        column.check(early, "the date {} does not exist")
-
-
-def _microseconds(column: Column, parsed: pa.ChunkedArray, problem: str) -> np.ndarray:
-    column.check(np.asarray(pc.is_null(parsed)), problem)
-    return np.asarray(parsed.cast(pa.int64())) * 10**6
+def _microseconds(column: Column, parsed: Parsed, problem: str) -> np.ndarray:
+    column.check(~parsed.fits, problem)
+    column.check(~parsed.exists, "the date {} does not exist")
+    return parsed.microseconds - (0 if parsed.zones is None else zones.ahead(column, parsed.zones))

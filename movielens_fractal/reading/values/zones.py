@@ -11,7 +11,6 @@ from movielens_fractal.reading.table import Column
 _OFFSET = r"(?:UTC|GMT)?(?P<sign>[-+])(?P<hours>\d\d):?(?P<minutes>\d\d)?"
 _ZONE = rf"(?i:{_OFFSET}|Z|UTC|GMT)|[A-Z]{{3,5}}"
 _AFTER_CLOCK = rf"(?P<clock>:\d\d(?i: ?[AP]M)?) ?(?P<zone>{_ZONE})(?: UTC)?\b"
-_PATTERNS = {"%Z": r"(?P<zone>[^\d\s]\S*)", "%p": "(?i:[AP]M)", " ": r"\s*"}  # of a format
 
 # Hours ahead of UTC. IST, BST, AST and others mean several zones each, and are left out.
 _AMERICAN = {"EST": -5, "EDT": -4, "CDT": -5, "MST": -7, "MDT": -6, "PST": -8, "PDT": -7}
@@ -27,22 +26,10 @@ def taken_out(column: Column, texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, 
     names = pc.struct_field(pc.extract_regex(texts, _AFTER_CLOCK), "zone")
     if names.null_count == len(names):
         return texts, 0
-    return pc.replace_substring_regex(texts, _AFTER_CLOCK, r"\1"), _ahead(column, names)
+    return pc.replace_substring_regex(texts, _AFTER_CLOCK, r"\1"), ahead(column, names)
 
 
-def in_format(column: Column, texts: pa.ChunkedArray, layout: str) -> np.ndarray | int:
-    """Returns how far ahead the zones at a format's %Z are. Arrow passes over them."""
-    if "%Z" not in layout or "%z" in layout:
-        return 0
-
-    def pattern(found: re.Match[str]) -> str:
-        return _PATTERNS.get(found[0], ".+?" if found[0][0] == "%" else re.escape(found[0]))
-
-    whole = re.sub(r"%.|.", pattern, layout)
-    return _ahead(column, pc.struct_field(pc.extract_regex(texts, f"^{whole}$"), 0))
-
-
-def _ahead(column: Column, names: pa.ChunkedArray) -> np.ndarray:
+def ahead(column: Column, names: pa.ChunkedArray) -> np.ndarray:
     """Returns microseconds. One zone for all rows decides no order, and so may be unknown."""
     encoded = pc.utf8_upper(names.fill_null("")).combine_chunks().dictionary_encode()
     distinct, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()

@@ -21,7 +21,7 @@ def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
     schedule, size, width = epoch.schedule, epoch.schedule.size, epoch.width
     positives = _Positives(epoch.held, epoch.seed)
     coordinates, starts = positives.coordinates, table(epoch.starts)
-    excluded = [*(Membership(Coordinates(x)) for x in epoch.known.splits), positives.membership]
+    excluded = [*(Membership(Coordinates(x)) for x in epoch.known), positives.membership]
     negatives = Negatives(mode, coordinates, excluded)
 
     def flat(values: Any) -> Any:
@@ -31,7 +31,7 @@ def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
 
     def draw(users: tf.Tensor, first: tf.Tensor) -> Any:
         past = overhang(schedule, first)[:, None]
-        users = spread(users[:, None], past, epoch.held.num_users)
+        users = spread(users[:, None], past, epoch.held.shape.num_users)
         draws = Draws.of(epoch.key, i64(users) * width + tf.range(width, dtype=tf.int64))
         i, rows = coordinates.of_users(users)
         blocks, columns = negatives.draw(i, draws)
@@ -67,12 +67,13 @@ def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
 class _Positives:
     """`Split.rows` and `Rows.pick` as TensorFlow ops. Shapes vary here, so XLA is not used."""
 
-    def __init__(self, test: Split, seed: int) -> None:
-        self.coordinates = Coordinates(test)
+    def __init__(self, held: Split, seed: int) -> None:
+        self.coordinates = Coordinates(held)
+        test = self.coordinates.split
         self.membership = Membership(self.coordinates)
         self._key = derive_key(seed, Purpose.POSITIVE)
         self._live, self._live_indptr = table(test.live), table(test.live_indptr)
-        self._indptr = table(test.layout.indptr)
+        self._indptr = table(test.blueprint.indptr)
 
     def between(self, start: tf.Tensor, stop: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the users of [start, stop) who have an item, and one item of each."""

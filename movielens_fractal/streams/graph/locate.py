@@ -17,7 +17,7 @@ class Locator:
     def __init__(self, coordinates: Coordinates) -> None:
         self._coordinates, split = coordinates, coordinates.split
         self._index = index = split.index
-        self._live = None if len(index.live) == split.m * split.n else table(index.live)
+        self._live = None if len(index.live) == split.shape.m * split.shape.n else table(index.live)
         self._offsets, self._guide = table(index.offsets), table(index.guide)
         self._cell_words, self._row_words = table(index.cell_words), table(index.row_words)
         self._filled = table(index.filled) if len(index.filled) else None
@@ -35,11 +35,11 @@ class Locator:
         return tf.bitcast(at if self._live is None else mode.take(self._live, at), tf.uint32), ranks
 
     def entries(self, blocks: tf.Tensor, ranks: tf.Tensor) -> tf.Tensor:
-        layout, begins = self._coordinates.split.layout, self._coordinates.begins
-        if not layout.whole_histories:
-            return arithmetic.entries_of_ranks(layout.drop, ranks, blocks)
+        blueprint, begins = self._coordinates.split.blueprint, self._coordinates.begins
+        if not blueprint.whole_histories:
+            return arithmetic.entries_of_ranks(blueprint.drop, ranks, blocks)
         entries = ranks + u32(take(begins, blocks))
-        return tf.minimum(entries, entries - layout.drop.size)
+        return tf.minimum(entries, entries - blueprint.drop.size)
 
     def rows(self, mode: CompileMode, entries: tf.Tensor) -> tf.Tensor:
         """Returns the place of each entry's row."""

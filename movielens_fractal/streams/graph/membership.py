@@ -22,8 +22,8 @@ class Membership:
 
     def __init__(self, coordinates: Coordinates) -> None:
         self._coordinates, split = coordinates, coordinates.split
-        self._layout, self._longest = split.layout, split.longest_row
-        self._indptr, self._counts = table(split.layout.indptr), table(split.layout.counts)
+        self._blueprint, self._longest = split.blueprint, int(np.diff(split.blueprint.indptr).max())
+        self._indptr, self._counts = table(split.blueprint.indptr), table(split.blueprint.counts)
         # It is filled while the earlier stages are traced.
         self._bloom_filter = parallel.Pending(lambda: split.bloom_filter)
 
@@ -66,9 +66,9 @@ class Membership:
         return in_source & self.keeps(blocks, entry)
 
     def keeps(self, blocks: tf.Tensor, entries: tf.Tensor) -> tf.Tensor:
-        if not self._layout.whole_histories:
-            ranks = arithmetic.rank(self._layout.drop, u32(entries), blocks)
+        if not self._blueprint.whole_histories:
+            ranks = arithmetic.rank(self._blueprint.drop, u32(entries), blocks)
         else:
             ahead = u32(entries) - u32(take(self._coordinates.begins, blocks))
-            ranks = tf.minimum(ahead, ahead + self._layout.drop.size)
+            ranks = tf.minimum(ahead, ahead + self._blueprint.drop.size)
         return ranks < u32(take(self._counts, blocks))

@@ -14,7 +14,7 @@ from typing import NamedTuple
 import tensorflow as tf
 from tensorflow.bitwise import left_shift, right_shift
 
-from movielens_fractal.epochs.ncf import POPULAR_ATTEMPTS
+from movielens_fractal.expansion.kernels.negatives import POPULAR_ATTEMPTS
 from movielens_fractal.foundations.randomness import Purpose
 from movielens_fractal.streams.graph.arithmetic import absorb, below, hashes, i64, take
 from movielens_fractal.streams.graph.compile_mode import CompileMode
@@ -61,12 +61,14 @@ class Negatives:
         shuffled = coordinates.columns.forward(
             locator.columns(locator.entries(theirs, ranks)), theirs
         )
-        blocks = i * split.n + coordinates.block_columns(theirs)
+        blocks = i * split.shape.n + coordinates.block_columns(theirs)
         return blocks, coordinates.columns.backward(shuffled, blocks)
 
     def _uniform(self, i: tf.Tensor, draws: Draws) -> tuple[tf.Tensor, tf.Tensor]:
         split = self._coordinates.split
-        return i * split.n + below(draws.block, split.n), below(draws.column, split.width)
+        return i * split.shape.n + below(draws.block, split.shape.n), below(
+            draws.column, split.shape.width
+        )
 
     def suspect(self, blocks: tf.Tensor, rows: tf.Tensor, columns: tf.Tensor) -> tf.Tensor:
         """Is true wherever the user at a place of a block may have the drawn column."""

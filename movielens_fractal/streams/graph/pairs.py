@@ -12,9 +12,9 @@ from movielens_fractal.streams.graph.schedule import elements, padded, positions
 
 def dataset(epoch: Pairs, mode: CompileMode) -> tf.data.Dataset:
     """See `Expansion.as_pairs`."""
-    split, schedule, coordinates = epoch.split, epoch.schedule, Coordinates(epoch.split)
+    split, schedule = (coordinates := Coordinates(epoch.split)).split, epoch.schedule
     locator, stage = Locator(coordinates), mode.stage
-    carried = {name: table(split.by_entry(name)) for name in split.carried}
+    carried = {x.name: table(split.by_entry(x)) for x in split.schema}
 
     def order(first: tf.Tensor) -> tf.Tensor:
         numbers = tf.minimum(tf.reshape(positions(schedule, first), [-1]), split.size - 1)
@@ -33,7 +33,7 @@ def dataset(epoch: Pairs, mode: CompileMode) -> tf.data.Dataset:
         entries = stage(locator.entries, blocks, ranks)
         batch = stage(finish, blocks, locator.rows(mode, entries), stage(locator.columns, entries))
         batch |= {name: take(values, entries) for name, values in carried.items()}
-        bounds = {"user_id": split.num_users, "item_id": split.num_items}
+        bounds = {"user_id": split.shape.num_users, "item_id": split.shape.num_items}
         return padded(schedule, first, bounds, batch)
 
     return elements(schedule, mode, compute)

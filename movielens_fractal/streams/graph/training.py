@@ -77,7 +77,7 @@ def dataset(
         cells = blocks, rows, stage(shuffled, positive, fetched, drawn, blocks)
         users, items, labels, suspects = stage(finish, cells, positive, fetched, bits)
         items = negatives.settle(users, items, draws, suspects)
-        bounds = {"user_id": train.num_users, "item_id": train.num_items}
+        bounds = {"user_id": train.shape.num_users, "item_id": train.shape.num_items}
         batch = {"user_id": users, "item_id": items, "label": labels}
         batch = padded(schedule, first, bounds, batch)
         return {name: batch[name] for name in bounds}, batch["label"], batch["weight"]

@@ -1,0 +1,218 @@
+"""`Blocks`: what the ways to grow into a grid of shuffled blocks have in common."""
+
+import abc
+import functools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from movielens_fractal.expansion import derived
+from movielens_fractal.expansion.kernels import list_users, locate, membership, time_order
+from movielens_fractal.expansion.kernels.block_draws import BlockDraws
+from movielens_fractal.expansion.kernels.blueprint import Blueprint, narrowed
+from movielens_fractal.expansion.kernels.list_users import Runs, Segments
+from movielens_fractal.expansion.kernels.locate import Index
+from movielens_fractal.expansion.kernels.membership import BloomFilter
+from movielens_fractal.expansion.kernels.negatives import KINDS
+from movielens_fractal.expansion.kernels.training import Sampler
+from movielens_fractal.expansion.method.algorithm2_dropout import Dropout
+from movielens_fractal.expansion.method.algorithm2_shuffle import (
+    Axis,
+    looked_up,
+    shuffle,
+    unshuffle,
+)
+from movielens_fractal.expansion.recipe import Recipe
+from movielens_fractal.expansion.rows import Draft, Rows, Sample
+from movielens_fractal.expansion.shape import Shape
+from movielens_fractal.expansion.split import Split
+from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s
+from movielens_fractal.foundations.randomness import Purpose, derive_key
+from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried, Schema, of_events
+from movielens_fractal.source.matrix import Source
+from movielens_fractal.source.prepare import Workspace
+
+
+def lines(recipe: Recipe, source: Source, workspace: Workspace) -> Callable[[str], Int32s | None]:
+    """Returns where to get the line of the "users" or the "items", if the shuffle has them."""
+    return (derived.lines(source, workspace) if recipe.config.shuffle == "similar" else {}).get
+
+
+class Blocks(Split):
+    """A subclass says which entries a block keeps."""
+
+    def __init__(
+        self,
+        recipe: Recipe,
+        source: Source,
+        axes: tuple[Axis, Axis],
+        order: Int64s,
+        name: str,
+        carried: Carried,
+    ) -> None:
+        """`order` has the source's row behind each row of the blueprint."""
+        matrix, key = source.splits[name], functools.partial(derive_key, recipe.config.seed)
+        (m, n), (height, width) = recipe.numerators.shape, matrix.shape
+        self.shape = shape = Shape(m, n, height, width, n * width, width)
+        indptr = np.append(0, np.cumsum(np.diff(matrix.indptr)[order])).astype("i4")
+        self._order, self._shifts = order, matrix.indptr[order] - indptr[:-1]
+        self.schema, self._rates = of_events(carried), recipe.keep_rates
+        self.by_entry = functools.cache(functools.partial(_by_entry, carried, indptr, self._shifts))
+        indices = narrowed(matrix.indices, width)
+        begins, counts = self._kept(indptr)
+        self.blueprint = Blueprint(
+            indptr=indptr,
+            indices=_in_row_order(indices, indptr, self._shifts),
+            counts=counts,
+            whole_histories=bool(len(begins)),
+            begins=begins,
+            drop=Dropout.of(matrix.nnz, key(Purpose[f"DROP_{name.upper()}"])),
+            rows=axes[0],
+            columns=axes[1],
+            n=shape.n,
+        )
+        if TIMESTAMP in carried:
+            rows = order, self._shifts, key(Purpose.TIES)
+            self._keep(time_order.Timeline.of(indptr, self.blueprint.indices, carried, *rows))
+        # Only blocks that keep something are ever visited, so the empty ones cost nothing.
+        self.live = np.flatnonzero(counts).astype(np.int32)
+        self.live_indptr = np.searchsorted(self.live, np.arange(shape.m + 1) * shape.n)
+        self._offsets = np.append(0, np.cumsum(counts[self.live], dtype=np.int64))
+        self.size, self.row_blocks = int(self._offsets[-1]), np.diff(self.live_indptr)
+        visited = self.size if len(begins) else len(self.live) * matrix.nnz
+        self.counting_cost = visited + 10**5 * len(self.live)
+        self.row_sizes = np.diff(self._offsets[self.live_indptr])
+
+    @abc.abstractmethod
+    def _kept(self, indptr: Int32s) -> tuple[Int32s, Int32s]:
+        """Returns the blueprint's `begins` and `counts`."""
+
+    @abc.abstractmethod
+    def _tally(self, block: int, counts: Int64s) -> None:
+        """Counts the source's columns among the entries that a block keeps."""
+
+    def _keep(self, timeline: time_order.Timeline) -> None:
+        self._timeline = timeline
+
+    def _runs(self, segments: Segments) -> Runs:
+        return list_users.runs(self.blueprint, segments)
+
+    @parallel.lazy
+    def index(self) -> Index:
+        return Index.of(self.blueprint, self.live, self._offsets)
+
+    @parallel.lazy
+    def bloom_filter(self) -> BloomFilter:
+        return BloomFilter.of(self.blueprint)
+
+    def _live_in(self, i: int) -> Int32s:
+        return self.live[self.live_indptr[i] : self.live_indptr[i + 1]]
+
+    def _segments(self, users: Int64s, before: Int64s | None = None) -> Segments:
+        i, rows = np.divmod(users, self.shape.height)
+        bounds = self.live_indptr[np.column_stack([i, i + 1])]
+        found = list_users.segments(self.blueprint, rows.astype(np.int32), self.live, bounds)
+        if before is not None:
+            time_order.cut(self._timeline, found, before)
+        return found
+
+    def draft(self, users: Int64s) -> Draft:
+        return self._draft(self._segments(users), users // self.shape.height * self.shape.n)
+
+    def _draft(self, segments: Segments, first_blocks: Int64s) -> Draft:
+        """Each user's items are counted from their first block."""
+        runs = self._runs(segments)
+
+        def write(items: np.ndarray, out: Carried) -> None:
+            entries, blocks, columns = list_users.extract(self.blueprint, runs)
+            list_users.item_ids(self.blueprint, blocks, columns, runs.indptr, first_blocks, items)
+            for attribute, values in out.items():
+                values[:] = self.by_entry(attribute)[entries]
+
+        return Draft(runs.indptr, write)
+
+    def block(self, i: int, j: int, wanted: Schema) -> Rows:
+        rows, block = np.arange(self.shape.height), i * self.shape.n + j
+        live = self._live_in(i)[self._live_in(i) == block]
+        bounds = np.tile([0, len(live)], (len(rows), 1))
+        found = list_users.segments(self.blueprint, rows.astype(np.int32), live, bounds)
+        return self.written(rows, self._draft(found, np.full_like(rows, block)), wanted)
+
+    def occupied(self, i: int) -> Bools:
+        found = np.ones(self.shape.height, bool)
+        waiting = np.arange(len(found), dtype=np.int32)
+        for block in self._live_in(i):
+            if not len(waiting := waiting[~list_users.has_entries(self.blueprint, waiting, block)]):
+                break
+        found[waiting] = False
+        return found
+
+    def interactions(self, numbers: Int64s, wanted: Schema = ()) -> Sample:
+        """They are numbered by block, and then by rank."""
+        return self._sample(numbers, self.blueprint.indices, {x: self.by_entry(x) for x in wanted})
+
+    def _sample(self, numbers: Int64s, indices: np.ndarray, carried: Carried) -> Sample:
+        blueprint, shape = self.blueprint, self.shape
+        blocks, entries, rows = np.empty((3, len(numbers)), np.int32)
+        locate.locate(blueprint, self.index, numbers, blocks, entries)
+        locate.rows_of(blueprint, self.index, entries, blocks, rows, np.empty_like(numbers))
+        shuffle(blueprint.columns, columns := indices.take(entries).astype(np.int32), blocks)
+        i = (blocks // shape.n).astype(np.int64)
+        users = i * shape.height + looked_up(blueprint.rows.line, rows)
+        items: np.ndarray = (blocks - i * shape.n) * shape.width + columns
+        return Sample(users, items, {x: values.take(entries) for x, values in carried.items()})
+
+    def _cells(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s, Int32s]:
+        """Returns the row and column of the blueprint that pairs stand for, and their block."""
+        i, rows = np.divmod(users, self.shape.height)
+        j, columns = np.divmod(items, self.shape.width)
+        rows, columns, blocks = (x.astype(np.int32) for x in (rows, columns, i * self.shape.n + j))
+        unshuffle(self.blueprint.rows, rows, blocks)
+        unshuffle(self.blueprint.columns, columns, blocks)
+        return rows, columns, blocks
+
+    def origins(self, users: Int64s, items: Int64s) -> tuple[np.ndarray, np.ndarray]:
+        rows, columns, _ = self._cells(users, items)
+        return self._order[rows], columns
+
+    def contains(self, users: Int64s, items: Int64s) -> Bools:
+        return membership.find(self.blueprint, *self._cells(users, items))
+
+    def sampler(self, later: Sequence["Blocks"], negatives: str) -> Sampler:
+        def seats(users: Int64s, positives: np.ndarray) -> list[np.ndarray]:
+            i, rows = np.divmod(users, self.shape.height)
+            places = looked_up(self.blueprint.rows.places, rows)
+            return [i * self.shape.n, places, positives // self.shape.width]
+
+        excluded = tuple((x.blueprint, x.bloom_filter) for x in (self, *later))
+        return Sampler(
+            BlockDraws(self.blueprint, self.index, KINDS.index(negatives), excluded), seats
+        )
+
+    def item_counts(self) -> Int64s:
+        def of_block(block: int) -> Int64s:
+            """Goes through the source's entries in order, and shuffles the columns at the end."""
+            self._tally(block, before := np.zeros(self.shape.width, np.int64))
+            columns, after = np.arange(len(before), dtype=np.int32), np.empty_like(before)
+            shuffle(self.blueprint.columns, columns, np.full_like(columns, block))
+            after[columns] = before
+            return after
+
+        counts, live = np.zeros((self.shape.n, self.shape.width), np.int64), self.live.tolist()
+        for block, own in zip(live, parallel.ordered_map(of_block, live), strict=True):
+            counts[block % self.shape.n] += own
+        return counts.ravel()
+
+
+def _by_entry(carried: Carried, indptr: Int32s, shifts: Int32s, attribute: Attribute) -> np.ndarray:
+    return _in_row_order(carried[attribute], indptr, shifts)
+
+
+def _in_row_order(values: np.ndarray, indptr: Int32s, shifts: Int32s) -> np.ndarray:
+    """Returns the values of the source's entries, in a blueprint's order of the rows."""
+    if not shifts.any():
+        return values
+    entries = np.arange(len(values), dtype=np.int32)
+    entries += np.repeat(shifts, np.diff(indptr))
+    return values[entries]

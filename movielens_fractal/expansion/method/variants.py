@@ -1,0 +1,52 @@
+"""The long tail: into how many items each of the source's is multiplied.
+
+A service that gains users keeps its bestsellers, and gains rare items. So an item that d source
+users have in train becomes T / d variants, with T such that all add up to the items wanted. It has
+at least one, and no more than the copies of those users.
+"""
+
+import bisect
+
+import numpy as np
+import scipy.sparse
+
+from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations.arrays import Int32s, Int64s
+from movielens_fractal.foundations.compiler import kernel
+
+MAX_ITEMS = 2**31 - 1
+
+
+def degrees(train: scipy.sparse.csr_array) -> Int64s:
+    """Returns how many users have each item, or 1 for an item that only later splits have."""
+    _count_users(train.indptr, train.indices, found := np.zeros(train.shape[1], np.int64))
+    return np.maximum(found, 1)
+
+
+@kernel
+def _count_users(indptr: Int32s, indices: Int32s, counts: Int64s) -> None:
+    for row in range(len(indptr) - 1):
+        last = -1
+        for column in indices[indptr[row] : indptr[row + 1]]:
+            counts[np.uint32(column)] += column != last
+            last = column
+
+
+def most_items(degrees: Int64s, rows: int) -> int:
+    return min(rows * int(degrees.sum()), MAX_ITEMS)
+
+
+def counts(degrees: Int64s, rows: int, num_items: int, seed: int) -> Int64s:
+    """Returns each item's variants. T is whole, and a keyed few get the next T's to make up."""
+    distinct, times = np.unique(degrees, return_counts=True)
+
+    def at(t: int, d: Int64s) -> Int64s:
+        return np.clip(t // d, 1, np.minimum(rows * d, MAX_ITEMS))
+
+    every_t = range(int(distinct[-1]) * min(rows * int(distinct[-1]), MAX_ITEMS) + 1)
+    t = bisect.bisect_right(every_t, num_items, key=lambda t: int(at(t, distinct) @ times)) - 1
+    found = at(t, degrees)
+    rising = np.flatnonzero(at(t + 1, degrees) > found)
+    key = randomness.derive_key(seed, randomness.Purpose.SPARE_VARIANTS)
+    found[rising[randomness.sample(key, len(rising), num_items - int(found.sum()))]] += 1
+    return found

@@ -1,0 +1,67 @@
+"""The answers of a split: the items of some users, and some interactions."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from movielens_fractal.foundations import randomness, schema
+from movielens_fractal.foundations.arrays import Bools, Int64s
+from movielens_fractal.foundations.schema import Carried
+
+
+class Sample(NamedTuple):
+    """Some interactions."""
+
+    users: Int64s
+    items: Int64s
+    carried: Carried
+
+
+class Draft(NamedTuple):
+    """The items of some users, counted but not yet written, so that they can go anywhere."""
+
+    indptr: Int64s
+    write: Callable[[np.ndarray, Carried], None]  # fills items, and whichever attributes it gets
+
+
+class Rows(NamedTuple):
+    """The items of some users, as in a CSR matrix."""
+
+    users: Int64s
+    indptr: Int64s
+    items: np.ndarray
+    carried: Carried
+
+    @property
+    def sizes(self) -> Int64s:
+        return np.diff(self.indptr)
+
+    def pick(self, seed: int) -> Int64s:
+        """Returns the index in `items` of one seeded item of each user who has any."""
+        key = randomness.derive_key(seed, randomness.Purpose.POSITIVE)
+        return self.indptr[:-1] + randomness.choices(key, self.users, self.sizes)
+
+    def select(self, kept: Bools) -> "Rows":
+        """Returns the same users with only some of the interactions."""
+        return self.take(np.append(0, np.cumsum(kept))[self.indptr], kept)
+
+    def take(self, indptr: Int64s, which: np.ndarray) -> "Rows":
+        return Rows(self.users, indptr, self.items[which], schema.taken(self.carried, which))
+
+    def distinct(self) -> "Rows":
+        """Keeps the last of each user's interactions with an item."""
+        pairs = (
+            np.repeat(np.arange(len(self.users)), self.sizes) * (int(self.items.max(initial=0)) + 1)
+            + self.items
+        )
+        order, kept = np.argsort(pairs, kind="stable"), np.ones(len(pairs), bool)
+        kept[order[:-1]] = np.diff(pairs[order]) != 0
+        return self.select(kept)
+
+    def followed_by(self, later: "Rows") -> "Rows":
+        """Returns each user's interactions here, and then those of `later`."""
+        at = np.repeat(self.indptr[1:], later.sizes)
+        carried = {name: np.insert(x, at, later.carried[name]) for name, x in self.carried.items()}
+        items = np.insert(self.items, at, later.items)
+        return Rows(self.users, self.indptr + later.indptr, items, carried)

@@ -1,0 +1,110 @@
+"""Any column as an attribute, whose values are numbers, and those as Arrow again."""
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from movielens_fractal.errors import Error
+from movielens_fractal.foundations.schema import Attribute, Cells
+from movielens_fractal.reading.events import DECIMAL
+from movielens_fractal.reading.roles.cell_kinds import MISSING
+from movielens_fractal.reading.table import Column
+from movielens_fractal.reading.values.cells import as_text, dictionary_encoded, matches
+
+_INTEGER, _BOOLEAN = r"^(0|-?[1-9]\d{0,17})$", "(?i)^(true|false)$"
+_CODE = r"^(-?0\d|\+?\d{16,}$)"  # a number's digits that stand for a name, as in 007
+
+
+def typed(name: str, column: Column) -> pa.Array:
+    """Returns Booleans, numbers or a dictionary of text, with nulls for gaps."""
+    values, kind = column.values, column.values.type
+    if pa.types.is_nested(kind):
+        raise Error(f"{column.where(0)}: {name} holds {kind}, and not one value in each row")
+    if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
+        return values.cast(pa.float64()).combine_chunks()
+    if kind != pa.uint64() and (
+        pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind == pa.bool_()
+    ):
+        return values.combine_chunks()
+    codes, distinct = dictionary_encoded(column, name)
+    texts = as_text(distinct, column, name)
+    gaps = matches(texts, MISSING)
+    filled = pc.if_else(gaps, None, texts)
+
+    def all_are(pattern: str) -> bool:
+        return not gaps.all() and bool((gaps | matches(texts, pattern)).all())
+
+    if all_are(_BOOLEAN):
+        return pc.equal(pc.utf8_lower(filled), "true").take(codes)
+    if all_are(_INTEGER):
+        return filled.cast(pa.int64()).take(codes)
+    if all_are(DECIMAL.replace(r"\.", "[.,]")) and not matches(texts, _CODE).any():
+        grouped = matches(texts, r"^-?[1-9]\d{0,2},\d{3}$")
+        if grouped.any() and (grouped == matches(texts, ",")).all():
+            problem = f"the comma in {name} {{}} may mark decimals or thousands; save it plain"
+            column.refuse(grouped[codes], problem)
+        return pc.replace_substring(filled, ",", ".").cast(pa.float64()).take(codes)
+    empty = matches(texts, r"^(|\\N)$")  # among words, NA may be Namibia
+    return pa.DictionaryArray.from_arrays(pa.array(codes, mask=empty[codes]), texts)
+
+
+def encoded(name: str, values: pa.Array, of: str = "event") -> tuple[Attribute, np.ndarray]:
+    """Returns what `typed` gives as numbers, in the narrowest usual type that holds them exactly.
+
+    Text is numbered from 1 in the order of its words. A gap in it is 0, and among numbers NaN.
+    """
+    if (
+        pa.types.is_integer(values.type)
+        and values.null_count
+        and (pc.max(pc.abs(values)).as_py() or 0) > 2**53
+    ):
+        values = values.cast(pa.string()).dictionary_encode()
+    if pa.types.is_dictionary(values.type):
+        codes = np.asarray(values.indices.fill_null(len(values.dictionary)))
+        texts: list[Any] = [*values.dictionary.to_pylist(), None]
+        words = [None, *sorted({texts[x] for x in np.flatnonzero(np.bincount(codes)) if texts[x]})]
+        code_of = {word: code for code, word in enumerate(words)}
+        recoded = np.array([code_of.get(text, 0) for text in texts], np.int32)
+        return Attribute(name, "int32", of=of, words=words), recoded[codes]
+    is_float, stands_for = pa.types.is_floating(values.type), None
+    if values.null_count and not is_float:
+        stands_for = "bool" if values.type == pa.bool_() else "int64"
+        values, is_float = values.cast(pa.float64()), True
+    numbers = values.to_numpy(zero_copy_only=False)
+    if numbers.dtype != bool:
+        with np.errstate(over="ignore"):
+            narrow = numbers.astype(np.float32 if is_float else np.int32)
+        exact = np.array_equal(narrow, numbers, equal_nan=is_float)
+        numbers = narrow if exact else numbers.astype(np.float64 if is_float else np.int64)
+    return Attribute(name, numbers.dtype.name, of=of, stands_for=stands_for), numbers
+
+
+def doubts(columns: Iterable[Attribute]) -> Iterator[str]:
+    """Yields a note for each column of text that one odd cell may have kept from being numbers."""
+    for column in (x for x in columns if x.words):
+        words = pa.array(column.words[1:], pa.string())
+        odd = ~(matches(words, DECIMAL.replace(r"\.", "[.,]")) | matches(words, MISSING))
+        if 0 < odd.sum() < len(odd) / 2:
+            cell = words[int(odd.argmax())].as_py()[:40]
+            yield f"{column.name} is read as text, since {cell!r} is no number"
+
+
+def as_arrow(attribute: Attribute, values: np.ndarray) -> pa.Array:
+    """The inverse of `encoded`."""
+    if attribute.words:
+        return attribute.arrow_words.take(values)
+    found = pa.array(values, from_pandas=True)
+    return found.cast(attribute.stands_for) if attribute.stands_for else found
+
+
+def cells_as_arrow(attribute: Attribute, cells: Cells, rows: np.ndarray) -> pa.Array:
+    """Returns some rows of a table's column."""
+    values, sizes = cells.values[rows], cells.sizes[rows]
+    if attribute.width is None:
+        return pc.if_else(sizes < 0, None, as_arrow(attribute, values))
+    offsets = np.append(0, np.cumsum(np.maximum(sizes, 0))).astype(np.int32)
+    inside = as_arrow(attribute, values[np.arange(attribute.width) < sizes[:, None]])
+    return pa.ListArray.from_arrays(offsets, inside, mask=pa.array(sizes < 0))

@@ -1,0 +1,148 @@
+"""The files and tables that a config names: what identifies their content, and their rows."""
+
+import functools
+import hashlib
+import sys
+import textwrap
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from etils import epath
+
+from movielens_fractal.config import IN_MEMORY, TABLES, Config, each_part, is_named, values_at
+from movielens_fractal.config.columns import ColumnRoles, check_distinct
+from movielens_fractal.config.fields import Stage
+from movielens_fractal.errors import Error, no_column, suggestion
+from movielens_fractal.foundations import cache, progress, storage
+from movielens_fractal.reading import archives
+from movielens_fractal.reading.events import Events, ReadOptions
+from movielens_fractal.source import download, given, listens, releases, synthetic
+
+if TYPE_CHECKING:  # Arrow is slow to import, and a warm start skips it
+    from movielens_fractal.reading.side_tables import SideTable
+
+BUILT_IN = (*releases.RELEASES, *releases.SYNTHETIC)
+
+
+def are_named(config: Config) -> bool:
+    return all(is_named(getattr(config, name)) for name in ("source", *TABLES))
+
+
+def fingerprints(config: Config, folders: download.Folders) -> dict[str, str]:
+    """Returns what identifies the content of the source and of any tables, which are all named."""
+    found = {"source": fingerprint(config.source)}
+    for field in (x for x in TABLES if getattr(config, x)):
+        if (table := getattr(config, field)) is not True:
+            found[field] = fingerprint(table, field)
+        elif config.source not in BUILT_IN:
+            from movielens_fractal.source import movies
+
+            found[field] = hashlib.sha256(movies.file_of(config.source, folders)[1]).hexdigest()
+    return found
+
+
+def fingerprint(source: str | dict[str, str], field: str = "source") -> str:
+    """Returns what identifies the content of a named source, a file, or a file for each split."""
+    if isinstance(source, dict):
+        return cache.json_digest(each_part(fingerprint, source))
+    if source in BUILT_IN and field == "source":
+        return source
+    try:
+        return archives.fingerprint(_file(source, field))
+    except storage.failures() as error:
+        raise Error(f"cannot read {source}: {storage.cause(error)}") from None
+
+
+def _file(name: str, field: str = "source") -> epath.Path:
+    if name == IN_MEMORY:
+        raise Error(
+            f"the {field} was a table in memory and is not cached; pass it again as {field}="
+        )
+    if name == "-":
+        raise Error(f"standard input {archives.NOT_A_FILE}")
+    if name.startswith(("http://", "https://")):
+        raise Error(f"{field} must be a file, not an address; download {name} first")
+    path = storage.absolute(name)
+    if not path.exists() and "*" not in name:
+        neighbours = [file.name for file in path.parent.iterdir()] if path.parent.is_dir() else []
+        if field != "source":
+            raise Error(f"{field} {name!r} is no file.{suggestion(path.name, neighbours)}")
+        near = suggestion(name, BUILT_IN) or suggestion(path.name, neighbours)
+        raise Error(f"source {name!r} is neither a file nor one of {', '.join(BUILT_IN)}.{near}")
+    return path
+
+
+class Inputs:
+    """All that a config names, read. The tables go first, since a fault in one is found quickly."""
+
+    def __init__(self, config: Config, folders: download.Folders, misread: bool = False) -> None:
+        self._config, self._folders = config, folders
+        self._options = ReadOptions(**values_at(Stage.READING, config), misread=misread)
+        self.tables: list[SideTable] = []
+        self.splits: np.ndarray | None = None  # of each row, if the source has its own
+        if not isinstance(config.source, dict):
+            self.events = self._part(config.source, None)
+            return
+        train = self._part(config.source["train"], None)
+        parts = {
+            x: train if x == "train" else self._part(y, train.roles)
+            for x, y in config.source.items()
+        }
+        self.events, self.splits = given.combined(parts, config.ordered)
+
+    def _part(self, source: Any, like: ColumnRoles | None) -> Events:
+        if isinstance(source, str) and source in releases.SYNTHETIC:
+            self._read_tables({"user": "user_id", "item": "item_id"})
+            with progress.waiting(f"Generating {source}"):
+                return self._generated(source)
+        from movielens_fractal.reading import read
+
+        if not isinstance(source, str):
+            with progress.waiting("Reading the table"):
+                return read.from_memory(source, self._options, like, self._read_tables)
+        if source in releases.RELEASES:
+            path = download.fetch(source, self._folders)
+            print(textwrap.fill(releases.terms(source), 100), file=sys.stderr)
+        else:
+            path = _file(source)
+        with progress.waiting(f"Reading {path.name}"):
+            events = read.from_path(path, self._options, like, self._read_tables)
+        if source in releases.RELEASES:
+            events.reading.notes.clear()  # a release's columns are known, so nothing was assumed
+        return events
+
+    def _generated(self, name: str) -> Events:
+        config = self._config
+        if name in listens.OUTLINES:
+            return listens.generate(name, config.carry or ())
+        if config.carry:
+            raise no_column(name, config.carry[0], ())
+        # These depend on the order of the train rows, which the paper's split does not.
+        ordered = config.with_timestamps or config.with_validation or config.test_from is not None
+        return synthetic.generate(name, ordered)
+
+    def _read_tables(self, names: dict[str, str]) -> None:
+        """`names` has the source's column for each role."""
+        wanted = {x: role for x, role in TABLES.items() if getattr(self._config, x) is not None}
+        if self.tables or not wanted:
+            return
+        from movielens_fractal.reading import side_tables
+
+        read = functools.partial(side_tables.read, options=self._options)
+        self.tables = [read(self._table(x), role, names[role]) for x, role in wanted.items()]
+        carried = [(name, "carry") for name in self._config.carry or ()]
+        check_distinct(
+            carried + [(x, f"{own.role}_table") for own in self.tables for x in own.columns]
+        )
+
+    def _table(self, field: str) -> Any:
+        import pyarrow as pa
+
+        from movielens_fractal.source import movies
+
+        table, source = getattr(self._config, field), self._config.source
+        if table is not True:
+            return _file(table, field) if isinstance(table, str) else table
+        if isinstance(source, str) and source in listens.OUTLINES:
+            return pa.table(listens.tracks(source))
+        return movies.table(source, None, self._folders)
