@@ -63,11 +63,9 @@ def taken(carried: Carried, which: np.ndarray) -> Carried:
 
 
 def empty(schema: Schema, size: int) -> Carried:
-    """A log's further columns would double what the heap holds on to, and so stay out of it."""
-    return {
-        x: (np.empty if x in (RATING, TIMESTAMP) else unpooled)((size, *x.shape), x.dtype)
-        for x in schema
-    }
+    """The heap is quicker, but holds on to twice what is in use, so a log's columns stay out."""
+    room = np.empty if set(schema) <= {RATING, TIMESTAMP} else unpooled
+    return {x: room((size, *x.shape), x.dtype) for x in schema}
 
 
 def of_events(attributes: Iterable[Attribute]) -> Schema:
