@@ -44,13 +44,11 @@ def table(
         return found
 
     def throughout() -> Sample:
-        rows = dialect.sample[:FIRST_ROWS] + dialect.rows_of(text.excerpts(), options.quotes)
-        return list(
-            zip(*(dialect.sample if len(rows) < FIRST_ROWS + RUN_ROWS else rows), strict=True)
-        )
+        firsts = list(zip(*dialect.sample, strict=True))[:FIRST_ROWS]
+        rows = [*firsts, *dialect.rows_of(text.excerpts(), options.quotes)]
+        return dialect.sample if len(rows) < FIRST_ROWS + RUN_ROWS else [*zip(*rows, strict=True)]
 
-    sample = list(zip(*dialect.sample, strict=True))
-    return Table(text.label, dialect.header, sample, load, throughout)
+    return Table(text.label, dialect.header, dialect.sample, load, throughout)
 
 
 def _tidied(text: Text, dialect: csv_dialect.Dialect) -> Iterator[Chunk]:
@@ -120,7 +118,7 @@ def _parse(
     if (
         rows is None
         and mark == "\t"
-        and not any(" " in x or not x for row in dialect.sample for x in row)
+        and not any(" " in x or not x for column in dialect.sample for x in column)
     ):
         rows = parsed(
             csv_dialect.BLANKS.tidied(chunk.content), " "
@@ -141,6 +139,7 @@ def _parse(
     for at in types:
         if types[at] != _DICTIONARY and options.date_format is None:
             with contextlib.suppress(pa.ArrowInvalid):
+                found[at][:1].cast(pa.int64())  # a cast that fails is slow, so try one first
                 found[at] = found[at].cast(pa.int64())  # the usual time, in half the memory
     label = text.label
     return {at: Column(x, lambda row: f"{label}, line {lines[row]}") for at, x in found.items()}

@@ -13,7 +13,7 @@ from movielens_fractal.config.columns import ROLES, ColumnRoles
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.roles import by_name, cell_kinds, remedies
-from movielens_fractal.reading.table import SAMPLE_ROWS
+from movielens_fractal.reading.table import SAMPLE_ROWS, Sample
 
 COMMENT_MARKS = ("#", "%", "//")
 _UNIT = "\x1f"  # stands in for "::", because parsers take one character
@@ -61,7 +61,7 @@ class Dialect(NamedTuple):
     separator: Separator
     header: list[str] | None
     skipped: list[bytes]  # the lines above the data, which come again where files were joined
-    sample: list[list[str]]  # the first rows of data that have the usual number of fields
+    sample: Sample  # of the first rows of data that have the usual number of fields
     numeric: list[bool]  # for each column
     first_line: int  # of the data
     has_lists: bool  # which may be of any length
@@ -112,12 +112,11 @@ def sniff(head: str, options: ReadOptions, label: str, notes: list[str]) -> Dial
     ]
     fields = header and _padded(_aligned(header.fields, below), below, options, label)
     width = len(fields) if fields else width
-    sample = [row.fields for row in below if len(row.fields) == width] or [[""] * width]
-    numeric = [
-        cell_kinds.mostly(cell_kinds.is_number, column) for column in zip(*sample, strict=True)
-    ]
+    whole = [row.fields for row in below if len(row.fields) == width] or [[""] * width]
+    sample = list(zip(*whole, strict=True))
+    numeric = [cell_kinds.mostly(cell_kinds.is_number, column) for column in sample]
     skipped = head.encode().split(b"\n")[: start - 1]
-    has_lists = any(_LIST.search(cell) for row in sample for cell in row)
+    has_lists = any(_LIST.search(cell) for column in sample for cell in column)
     first_line = below[0].line if below else start
     found = Dialect(separator, fields or None, skipped, sample, numeric, first_line, has_lists)
     while header is None and skipped and skipped[-1].decode().startswith(COMMENT_MARKS):

@@ -116,7 +116,7 @@ class Mender:
     def _starts_row(self, content: bytes, start: int) -> bool:
         """Tells a row whose first value starts with a comment's mark, as the title #1 Hits does."""
         text = content[start : content.index(b"\n", start)]
-        if text[1:2] == b" " and not any(" " in row[0] for row in self._dialect.sample):
+        if text[1:2] == b" " and not any(" " in cell for cell in self._dialect.sample[0]):
             return False
         if b'"' not in text or self._quotes is False:
             return self._is_row(text)

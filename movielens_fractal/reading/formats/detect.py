@@ -49,7 +49,7 @@ class _Dialects:
         """Files that start alike share one, once there is a sample of their own rows."""
         if not file.alone or not self._found:
             return None if file.alone else self._of_parts
-        first, rows = self._found[0], sum(len(x.sample) for x in self._found)
+        first, rows = self._found[0], sum(len(x.sample[0]) for x in self._found)
         sampled = rows > 0.9 * SAMPLE_ROWS and (first.header or len(self._found) >= parts.SAMPLED)
         return first if sampled and first.opens(head) else None
 
