@@ -186,10 +186,8 @@ def main() -> None:
     for config in flags.configs:
         data = mf.expand(config, **changes)
         if not columns:
-            columns["Source"], digest = (
-                measure(data.source.splits, 10, flags, "Source"),
-                data.source.digest,
-            )
+            columns["Source"] = measure(data.source.splits, 10, flags, "Source")
+            digest = data.source.digest
         if data.source.digest != digest:
             raise SystemExit(f"{config} has another source than {flags.configs[0]}; pass --source")
         splits = {name: data.users(0, data.num_users, name) for name in data.source.splits}

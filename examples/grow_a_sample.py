@@ -88,9 +88,8 @@ def compare(source: str, flags: argparse.Namespace) -> Figures:
     found, users = collections.defaultdict(list), log["user"].to_numpy()
     logging.disable(logging.WARNING)  # the notes on the file were shown, and now come the samples'
     for seed in range(flags.samples):
-        chosen = np.random.default_rng(seed).permutation(whole.num_users)[
-            : whole.num_users // SHARE
-        ]
+        order = np.random.default_rng(seed).permutation(whole.num_users)
+        chosen = order[: len(order) // SHARE]
         sample = mf.Config(SHARE, 1, log.filter(np.isin(users, chosen)), seed, with_timestamps=True)
         tail = mf.expand(sample, growth="long_tail", num_items=whole.num_items)
         found["Long tail"].append(measure(tail))

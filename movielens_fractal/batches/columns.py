@@ -36,19 +36,10 @@ class Choice(NamedTuple):
         outcomes = [label] if isinstance(label, str) else list(label or ())
         if leaks := [name for name in known or () if name in outcomes]:
             raise Error(f"{leaks[0]} is the label, so it cannot be in known= too")
-        given = {
-            TIMESTAMP,
-            *_named(known or (), every),
-            *(wanted & {RATING} if label is None else ()),
-        }
-        items, users = (
-            {
-                x: cells.values
-                for x, cells in plan.source.tables.get(role, {}).items()
-                if x in wanted
-            }
-            for role in ("item", "user")
-        )
+        given = {TIMESTAMP, *_named(known or (), every)}
+        given |= wanted & {RATING} if label is None else set()
+        tables = (plan.source.tables.get(role, {}) for role in ("item", "user"))
+        items, users = ({x: own[x].values for x in own if x in wanted} for own in tables)
         history = (*(x for x in plan.schema if x in wanted), *items)
         return cls(history, tuple(x for x in plan.schema if x in given), items, users)
 
@@ -80,9 +71,8 @@ def as_label(label: Any) -> Label | None:
     def listed(values: Any) -> Any:
         if isinstance(values, range):
             return values
-        values = (
-            values if isinstance(values, Collection) and not isinstance(values, str) else [values]
-        )
+        if isinstance(values, str) or not isinstance(values, Collection):
+            values = [values]
         return sorted({x.item() if isinstance(x, np.generic) else x for x in values}, key=repr)
 
     return {name: listed(label[name]) for name in sorted(label, key=str)}
@@ -115,12 +105,9 @@ def _codes(plan: Plan, column: Attribute, values: Sequence[Any]) -> np.ndarray:
     def code(value: Any) -> Any:
         if column.words:
             return column.words.index(value) if value in column.words else -1
-        is_number = isinstance(value, numbers.Real)
-        return (
-            (np.dtype(column.dtype).type(value) if "float" in column.dtype else value)
-            if is_number
-            else np.nan
-        )
+        if not isinstance(value, numbers.Real):
+            return np.nan
+        return np.dtype(column.dtype).type(value) if "float" in column.dtype else value
 
     def occurs(codes: list[Any]) -> bool:
         splits = plan.source.carried[column].values()

@@ -49,9 +49,8 @@ class Style:
         else:
             self.shard.check_width("batch_size", self.batch_size, "length", self.length)
         others = (x for x in self.columns.history if x not in (RATING, TIMESTAMP))
-        self.width += (
-            self.width * sum(np.dtype(x.dtype).itemsize * (x.width or 1) for x in others) // 16
-        )
+        extra_bytes = sum(np.dtype(x.dtype).itemsize * (x.width or 1) for x in others)
+        self.width += self.width * extra_bytes // 16  # about the bytes of a plain event
         self._seconds = _in_seconds(plan) if times == "seconds" else None
         self.int64s = ("ids",) if self._seconds else ("ids", "timestamps")
 
@@ -100,17 +99,15 @@ class Frame:
         return found
 
     def features(self, rows: Rows) -> dict[str, Any]:
-        style, sizes = self._style, self.each_row(rows.sizes)
+        style, shape, sizes = self._style, self._style.train.shape, self.each_row(rows.sizes)
         carried = rows.carried | {TIMESTAMP: style.times(rows.carried[TIMESTAMP])}
         found = {
-            "user_id": self.each_row(
-                rows.users.astype(style.train.shape.dtype), style.train.shape.num_users
-            ),
+            "user_id": self.each_row(rows.users.astype(shape.dtype), shape.num_users),
             "item_ids": self.each_event(rows, rows.items, are_items=True),
             **{x.in_histories: self.each_event(rows, values) for x, values in carried.items()},
         }
         for attribute, values in style.columns.users.items():
-            found[attribute.name] = self.each_row(values[rows.users % style.train.shape.height])
+            found[attribute.name] = self.each_row(values[rows.users % shape.height])
         if style.layout == "jagged":
             return found | {"lengths": sizes.astype(np.int32)}
         return found | {"mask": self.each_event(rows, np.ones(len(rows.items), bool))}
@@ -124,18 +121,14 @@ class Frame:
         each = math.prod(values.shape[1:])
         _pad(sizes.reshape(-1) * each, values.reshape(-1), found.reshape(sizes.size, -1))
         if are_items and style.layout == "spread":
-            rows_of = found.reshape(-1, style.length)
-            _spread(
-                sizes.reshape(-1), self.positions.reshape(-1), style.train.shape.num_items, rows_of
-            )
+            rows_of, bound = found.reshape(-1, style.length), style.train.shape.num_items
+            _spread(sizes.reshape(-1), self.positions.reshape(-1), bound, rows_of)
         return found
 
     def unused_items(self) -> np.ndarray:
         """Returns an item for each row, for a target that has no weight."""
-        train = self._style.train
-        return (self.positions % train.shape.num_items * (self._style.layout == "spread")).astype(
-            train.shape.dtype
-        )
+        shape, is_spread = self._style.train.shape, self._style.layout == "spread"
+        return (self.positions % shape.num_items * is_spread).astype(shape.dtype)
 
 
 @kernel

@@ -33,11 +33,9 @@ def metrics(
     >>> mf.ncf.metrics([[0.2, 0.9, 0.5]], [[4, 5, 7]], k=2).hit_rate.tolist()
     [1.0]
     """
-    k, scores, item_ids = (
-        check_int("k", k, 1),
-        _array("scores", scores),
-        _array("item_ids", item_ids),
-    )
+    k = check_int("k", k, 1)
+    scores = _array("scores", scores)
+    item_ids = _array("item_ids", item_ids)
     if scores.ndim != 2 or item_ids.shape not in (scores.shape, scores.shape[:1]):
         raise Error(
             "scores and item_ids must both be [users, 1 + negatives], or be [users, num_items] "

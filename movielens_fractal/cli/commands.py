@@ -67,10 +67,8 @@ def export(arguments: Namespace) -> int:
     target = storage.absolute(arguments.out)
     plan = _open(arguments.config, arguments)
     job = formats.export(plan, arguments.format, arguments.split, arguments.parts)
-    written, files = (
-        publish.export(job, target, arguments.overwrite),
-        verification.manifest_of(target)["files"],
-    )
+    written = publish.export(job, target, arguments.overwrite)
+    files = verification.manifest_of(target)["files"]
     kept, size = (sum(x.get(key, 0) for x in files.values()) for key in ("interactions", "bytes"))
     total = job.plan.through(arguments.split).size
     print(f"{'Exported' if written else 'Already exported'}: {target} ({storage.spelled(size)})")

@@ -84,12 +84,8 @@ def table(facts: dict[str, Any]) -> str:
         lines = [(f"  {name}", f"{number:,}") for name, number in numbers.items()]
         for key in ("users_with_no_train_event", "test_items_never_trained_on"):
             words = key.replace("_", " ")
-            lines.append(
-                (
-                    "  cold",
-                    f"{words}: too large to count" if of[key] is None else f"{of[key]:,} {words}",
-                )
-            )
+            text = f"{words}: too large to count" if of[key] is None else f"{of[key]:,} {words}"
+            lines.append(("  cold", text))
         return lines
 
     config, source = facts["config"], facts["source"]
@@ -119,13 +115,10 @@ def workload(found: dict[str, dict[str, Any]], flags: Namespace) -> str:
             yield f"{'not filled' if rate is None else format(rate, '.1%')} at {rows:,} rows"
 
     count, share, row = "{:,}".format, "{:.1%}".format, f"{flags.width} x {flags.dtype}"
+    order = f"In periods of {flags.period:g} s" if flags.period else "Shuffled"
     hits = itertools.zip_longest(*map(caches, found.values()), fillvalue="")
     lines = [
-        (
-            f"In periods of {flags.period:g} s" if flags.period else "Shuffled",
-            "Expansion",
-            "Source",
-        ),
+        (order, "Expansion", "Source"),
         line("Users", "num_users", count),
         line("Items", "num_items", count),
         line(f"Table of users, {row}", "user_table_bytes", storage.spelled),

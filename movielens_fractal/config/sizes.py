@@ -21,11 +21,8 @@ def checked(fields: Mapping[str, Any]) -> dict[str, Any]:
     """Returns the shape and the targets. A side that follows from the source is None."""
     found = {name: count(name, fields[name]) for name in TARGETS}
     rows, cols, reduced = fields["rows"], fields["cols"], fields["reduced"]
-    for side, target in (
-        ("rows", "num_users"),
-        ("cols", "num_items"),
-        *(("reduced", x) for x in TARGETS),
-    ):
+    rivals = ("rows", "num_users"), ("cols", "num_items"), *(("reduced", x) for x in TARGETS)
+    for side, target in rivals:
         if fields[side] is not None and found[target]:
             raise Error(f"{side} and {target} both set the size; give one of them")
     if isinstance(reduced, str) and rows is None and cols is None:

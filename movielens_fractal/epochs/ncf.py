@@ -97,10 +97,8 @@ def checked_kind(negatives: str) -> str:
 
 def check_negatives_exist(plan: Plan, split: str) -> None:
     """Only a source with a user who has every item can give one, so this is seldom any work."""
-    taken, matrices = (
-        plan.pairs(plan.through(split)),
-        [*plan.source.splits.values()][: len(plan.up_to(split))],
-    )
+    taken = plan.pairs(plan.through(split))
+    matrices = [*plan.source.splits.values()][: len(plan.up_to(split))]
     shape, events = taken.shape, np.sum([np.diff(x.indptr) for x in matrices], axis=0)
     if events.max() < shape.width or shape.catalogue > shape.width:
         return

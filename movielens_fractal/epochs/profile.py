@@ -80,9 +80,8 @@ def measure(
 
     with progress.bar(f"Profiling the {name}", items.size, "events") as bar:
         for k in range(len(starts)):
-            for seen in parallel.ordered_map(
-                functools.partial(fill, k), parallel.spans(0, length, _AT_ONCE)
-            ):
+            spans = parallel.spans(0, length, _AT_ONCE)
+            for seen in parallel.ordered_map(functools.partial(fill, k), spans):
                 bar.update(seen)
             runs.append(_measured(users, items[k], min(batch_size, length), sizes))
     distinct = np.mean([run.distinct for run in runs], axis=0).tolist()
@@ -124,7 +123,8 @@ def _measured(users: np.ndarray, items: np.ndarray, batch_size: int, sizes: list
 def _most_often(ids: np.ndarray) -> int:
     """Returns how often the commonest id comes. It sorts them in place."""
     ids.sort()
-    return (
-        bisect.bisect_left(range(1, len(ids)), True, key=lambda n: not (ids[n:] == ids[:-n]).any())
-        + 1
-    )
+
+    def none_exceeds(times: int) -> bool:
+        return not (ids[times:] == ids[:-times]).any()
+
+    return 1 + bisect.bisect_left(range(1, len(ids)), True, key=none_exceeds)

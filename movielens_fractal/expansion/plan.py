@@ -118,9 +118,8 @@ class Plan:
     def time_range(self) -> tuple[int, int]:
         """Bounds on the timestamps, if there are any."""
         first, last = self.source.time_range
-        return first, last + (
-            0 if self.recipe.has_blocks else int(self.config.time_spread * (last - first))
-        )
+        spread = 0 if self.recipe.has_blocks else self.config.time_spread
+        return first, last + int(spread * (last - first))
 
     def rated(self) -> "Plan":
         """Returns the same data with any ratings of the source, for a format that needs them."""

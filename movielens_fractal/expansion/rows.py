@@ -51,10 +51,8 @@ class Rows(NamedTuple):
 
     def distinct(self) -> "Rows":
         """Keeps the last of each user's interactions with an item."""
-        pairs = (
-            np.repeat(np.arange(len(self.users)), self.sizes) * (int(self.items.max(initial=0)) + 1)
-            + self.items
-        )
+        owners = np.repeat(np.arange(len(self.users)), self.sizes)
+        pairs = owners * (int(self.items.max(initial=0)) + 1) + self.items
         order, kept = np.argsort(pairs, kind="stable"), np.ones(len(pairs), bool)
         kept[order[:-1]] = np.diff(pairs[order]) != 0
         return self.select(kept)

@@ -45,9 +45,8 @@ def _long_tail(config: Config, source: Source) -> dict[str, Any]:
         cause = f"each of {rows * height:,} users has a real history. Name the users or the events"
         raise _out_of_reach("num_events", config.num_events, rows * entries, cause)
     limit = variants.most_items(variants.degrees(source.train), rows)
-    items = (
-        config.num_items or (config.cols or 0) * width or min(round(math.sqrt(rows) * width), limit)
-    )
+    by_default = min(round(math.sqrt(rows) * width), limit)
+    items = config.num_items or (config.cols or 0) * width or by_default
     if items < width:
         raise _out_of_reach("num_items", items, width, "the source alone has that many")
     if items > limit:

@@ -20,9 +20,8 @@ class Attribute:
     of: str = "event"  # or "item" or "user", for a column of their table
     width: int | None = None  # of a column of lists, which are padded with 0
     stands_for: str | None = None  # "int64" or "bool", where floats hold those and their gaps
-    words: Sequence[str | None] = dataclasses.field(
-        default=(), compare=False, repr=False
-    )  # by code
+    # The text behind each code, if it is a column of text.
+    words: Sequence[str | None] = dataclasses.field(default=(), compare=False, repr=False)
 
     @functools.cached_property
     def arrow_words(self) -> Any:

@@ -21,11 +21,8 @@ def events(rows: Rows) -> dict[str, pa.Array]:
 
 def features(plan: Plan, role: str, ids: Int64s) -> dict[str, pa.Array]:
     """A variant of an item, or a copy of a user, has the row of its source."""
-    rows = (
-        ranges.item_origins(plan.splits["train"], ids)
-        if role == "item"
-        else ids % plan.shape.height
-    )
+    train = plan.splits["train"]
+    rows = ranges.item_origins(train, ids) if role == "item" else ids % plan.shape.height
     columns = plan.source.tables[role].items()
     found = {x.name: attributes.cells_as_arrow(x, cells, rows) for x, cells in columns}
     return {f"{role}_id": pa.array(ids.astype(plan.shape.dtype))} | found

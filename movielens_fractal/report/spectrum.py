@@ -46,10 +46,8 @@ def measure(split: Listing, advance: Callable[[int], object]) -> Spectrum:
     image = np.empty((split.shape.num_items, _WIDTH), np.float32)
     for start, stop in parallel.spans(0, split.shape.num_items, 1 << 14):
         image[start:stop] = randomness.noise(key ^ start, (stop - start, _WIDTH))
-    spans, rough = (
-        list(chunking.chunks(split, 0, split.shape.num_users)),
-        split.shape.num_items > 1 << 17,
-    )
+    spans = list(chunking.chunks(split, 0, split.shape.num_users))
+    rough = split.shape.num_items > 1 << 17
     for step, stride in enumerate(strides(split)):
         basis = np.matmul(
             image, _whitening(_inner_products(image, image, rough)), out=_aligned(len(image))
@@ -77,10 +75,8 @@ def _aligned(count: int) -> Float32s:
 
 
 def _inner_products(left: Float32s, right: Float32s, rough: bool = False) -> Float64s:
-    pieces, kind = (
-        (slice(*span) for span in parallel.spans(0, len(left), 1 << 12)),
-        "f4" if rough else "f8",
-    )
+    pieces = (slice(*span) for span in parallel.spans(0, len(left), 1 << 12))
+    kind = "f4" if rough else "f8"
     return np.sum([np.matmul(left[at].T, right[at], dtype=kind) for at in pieces], 0, np.float64)
 
 
@@ -97,14 +93,10 @@ def _gram_times(
     """Returns AᵀA times `basis`, the row sums and the column sums, where A has only some users."""
     threads = min(parallel.at_once(), _MAX_THREADS)
     images = [_aligned(len(basis)) for _ in range(threads)]
-    row_sums, counts = (
-        np.zeros(split.shape.num_users, np.int64),
-        np.zeros((threads, len(basis)), np.int64),
-    )
-    stripe, tasks = (
-        split.shape.width * max(1, _STRIPE // split.shape.width),
-        queue.SimpleQueue[list](),
-    )
+    row_sums = np.zeros(split.shape.num_users, np.int64)
+    counts = np.zeros((threads, len(basis)), np.int64)
+    stripe = split.shape.width * max(1, _STRIPE // split.shape.width)
+    tasks = queue.SimpleQueue[list]()
     batch = min(_BATCH, -(-len(spans) // threads))
     for span in parallel.spans(0, len(spans), batch):
         tasks.put(spans[slice(*span)])

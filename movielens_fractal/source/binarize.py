@@ -137,10 +137,8 @@ def _with_enough_times(rows: Rows, config: Config, reading: Reading, label: str)
     times = f"{'three' if config.with_validation else 'two'} distinct timestamps"
     _, sizes = holdout.runs(rows["users"])
     kept = _of_users_with_train(rows, f"users with fewer than {times}", reading.dropped)
-    share, possible = (
-        len(kept["users"]) / sizes.sum(),
-        sizes[sizes > 1 + config.with_validation].sum() / sizes.sum(),
-    )
+    share = len(kept["users"]) / sizes.sum()
+    possible = sizes[sizes > 1 + config.with_validation].sum() / sizes.sum()
     remedy = f"Most users have too few rows. {_MISREAD}"
     if possible > 2 * share:  # it is the times that are too few
         remedy = (

@@ -94,9 +94,8 @@ class Source:
     def time_range(self) -> tuple[int, int]:
         """The first and the last of the timestamps, if it has any."""
         times = (self.timestamps or {}).values()
-        return min((int(x.min()) for x in times), default=0), max(
-            (int(x.max()) for x in times), default=0
-        )
+        first = min((int(x.min()) for x in times), default=0)
+        return first, max((int(x.max()) for x in times), default=0)
 
     def __repr__(self) -> str:
         users, items = self.train.shape

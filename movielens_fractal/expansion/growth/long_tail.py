@@ -83,18 +83,18 @@ class LongTail(Split):
         self.size = self.counting_cost = shape.m * matrix.nnz
         self.row_sizes, self.row_blocks = np.full(shape.m, matrix.nnz), np.ones(shape.m, np.int64)
         indices = self._shared("indices", lambda: {"": narrowed(matrix.indices, shape.width)})[""]
-        axes = (Axis.of(size, "none", 0, None) for size in matrix.shape)
+        rows, columns = (Axis.of(size, "none", 0, None) for size in matrix.shape)
         counts, begins = np.array([[matrix.nnz], [0]], np.int32)
-        self._source = Blueprint(
-            matrix.indptr.copy(),
-            indices,
-            counts,
-            True,
-            begins,
-            Dropout.of(matrix.nnz, 0),
-            next(axes),
-            next(axes),
-            1,
+        self._source = Blueprint(  # of one block, which keeps everything
+            indptr=matrix.indptr.copy(),
+            indices=indices,
+            counts=counts,
+            whole_histories=True,
+            begins=begins,
+            drop=Dropout.of(matrix.nnz, 0),
+            rows=rows,
+            columns=columns,
+            n=1,
         )
         self._in_source_order = Timeline(begins[:0], indices, carried, 0)
         if TIMESTAMP in carried:
@@ -170,10 +170,8 @@ class LongTail(Split):
         return self._draft(users, firsts, last, self._by_spot, timeline)
 
     def draft_earlier(self, numbers: Int64s, events: Sample, limit: int) -> Draft:
-        begins, ends = (
-            self._source.indptr[events.users % self.shape.height],
-            numbers % self._matrix.nnz,
-        )
+        begins = self._source.indptr[events.users % self.shape.height]
+        ends = numbers % self._matrix.nnz
         time_order.before_ties(self._timeline.times, begins, ends)
         firsts = np.maximum(begins, ends - limit)
         return self._draft(events.users, firsts, ends, self._by_spot, self._timeline)
@@ -192,9 +190,8 @@ class LongTail(Split):
 
         def write(items: np.ndarray, out: Carried) -> None:
             time_order.copy(stretches, resolved["items"], items)
-            variants.mend(
-                self._variants.spans, resolved["rare"], self._keys(users), stretches, items
-            )
+            keys = self._keys(users)
+            variants.mend(self._variants.spans, resolved["rare"], keys, stretches, items)
             for attribute, values in out.items():
                 delays = self._delays[copies] if attribute == TIMESTAMP else None
                 line.write(stretches, attribute, values, delays)
@@ -235,14 +232,12 @@ class LongTail(Split):
             with progress.waiting("Putting events in time order"):
                 return {"": np.argsort(self._timeline.times, kind="stable").astype(np.int32)}
 
-        return periods.of_copies(
-            self._timeline.times, ticks, self._shared("spots", compute)[""], self._delays
-        )
+        spots = self._shared("spots", compute)[""]
+        return periods.of_copies(self._timeline.times, ticks, spots, self._delays)
 
     def origins(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s]:
-        variants.origins(
-            self._variants, items.astype(np.int64), columns := np.empty(len(items), np.int32)
-        )
+        columns = np.empty(len(items), np.int32)
+        variants.origins(self._variants, items.astype(np.int64), columns)
         return (users % self.shape.height).astype(np.int32), columns
 
     def contains(self, users: Int64s, items: Int64s) -> Bools:
@@ -252,17 +247,11 @@ class LongTail(Split):
 
     def sampler(self, later: Sequence["LongTail"], negatives: str) -> Sampler:
         excluded = tuple((x._source, x._bloom_filter) for x in (self, *later))
-        fields = (
-            self._source,
-            self._index,
-            KINDS.index(negatives),
-            excluded,
-            self._variants,
-            self.size,
+        draws = long_tail_draws.LongTailDraws(
+            self._source, self._index, KINDS.index(negatives), excluded, self._variants, self.size
         )
         return Sampler(
-            long_tail_draws.LongTailDraws(*fields),
-            lambda users, _: [self._keys(users), users % self.shape.height, 0 * users],
+            draws, lambda users, _: [self._keys(users), users % self.shape.height, 0 * users]
         )
 
     def item_counts(self) -> Int64s:

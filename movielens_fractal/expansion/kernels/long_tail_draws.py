@@ -9,11 +9,7 @@ from movielens_fractal.expansion.kernels import locate, negatives, training, var
 from movielens_fractal.expansion.kernels.blueprint import Blueprint
 from movielens_fractal.expansion.kernels.locate import Index
 from movielens_fractal.expansion.kernels.membership import BloomFilter
-from movielens_fractal.expansion.kernels.negatives import (
-    POPULAR,
-    POPULAR_ATTEMPTS,
-    Tile,
-)
+from movielens_fractal.expansion.kernels.negatives import POPULAR, POPULAR_ATTEMPTS, Tile
 from movielens_fractal.expansion.kernels.training import Positives, quotient
 from movielens_fractal.expansion.kernels.variants import Variants
 from movielens_fractal.expansion.method.algorithm2_shuffle import look_up
@@ -85,12 +81,8 @@ def _propose(sampler: LongTailDraws, tile: Tile, size: int, attempt: int) -> Non
 @implements(negatives.find_taken, LongTailDraws)
 def _find_taken(sampler: LongTailDraws, tile: Tile, size: int, only_wanted: bool) -> int:
     """Most items are not the user's variant, and so need no look at the source."""
-    spans, looked_up, items, columns = (
-        sampler.variants.spans,
-        tile.numbers,
-        tile.items,
-        tile.columns,
-    )
+    spans, looked_up = sampler.variants.spans, tile.numbers
+    items, columns = tile.items, tile.columns
     suspect, taken, rows, places = tile.suspect, tile.taken, tile.origins, tile.places
     owners, wanted = tile.owners, tile.wanted
     for t in range(size):
@@ -110,11 +102,6 @@ def _find_taken(sampler: LongTailDraws, tile: Tile, size: int, only_wanted: bool
     kept = 0
     for k in range(count):
         if suspect[k]:
-            taken[kept], rows[kept], places[kept], tile.blocks[kept] = (
-                taken[k],
-                rows[k],
-                places[k],
-                0,
-            )
-            kept += 1
+            taken[kept], rows[kept], places[kept] = taken[k], rows[k], places[k]
+            tile.blocks[kept], kept = 0, kept + 1
     return negatives.settle(sampler.excluded, tile, kept)

@@ -104,16 +104,8 @@ def of_copies(
     def order(key: int, positions: Int64s) -> Int64s:
         if len(found := positions.copy()):
             period = periods[bisect.bisect_right(periods, found[0], key=start) - 1]
-            _walk(
-                times,
-                spots,
-                delays,
-                ticks,
-                key,
-                period,
-                found,
-                np.empty((3, len(delays)), np.int64),
-            )
+            spare = np.empty((3, len(delays)), np.int64)
+            _walk(times, spots, delays, ticks, key, period, found, spare)
         return found
 
     return order

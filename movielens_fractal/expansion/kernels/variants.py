@@ -67,10 +67,8 @@ def mend(
         for word in range(first >> 6, (first + length + 63) >> 6):
             bits = rare[u32(word)]
             while bits:
-                spot, bits = (
-                    64 * word + np.int64(count_ones(~bits & (bits - u64(1)))),
-                    bits & (bits - u64(1)),
-                )
+                spot = 64 * word + np.int64(count_ones(~bits & (bits - u64(1))))
+                bits &= bits - u64(1)
                 if first <= spot < first + length:
                     column = out[u32(at + spot - first)]
                     out[u32(at + spot - first)] = chosen(spans[u32(column)], user_keys[k], column)

@@ -34,13 +34,10 @@ class _Events:
 
     def __init__(self, plan: Plan) -> None:
         self._all, self._ticks = plan.through("test"), plan.ticks_per_second
-        self.size, self.spans = (
-            self._all.size,
-            [*chunking.chunks(self._all, 0, plan.shape.num_users)],
-        )
-        self.types, self.played, self.organic = (
-            x(plan) for x in (yambda.event_types, yambda.played_ratios, yambda.organic)
-        )
+        self.size = self._all.size
+        self.spans = [*chunking.chunks(self._all, 0, plan.shape.num_users)]
+        self.types, self.played = yambda.event_types(plan), yambda.played_ratios(plan)
+        self.organic = yambda.organic(plan)
 
         def survey(span: tuple[int, int]) -> tuple[int, int]:
             return int((sizes := self.sizes(*span)).sum()), int(np.maximum(sizes - LENGTH, 0).sum())
@@ -54,9 +51,8 @@ class _Events:
         return np.diff(self._all.draft(np.arange(start, stop)).indptr)
 
     def _rows(self, start: int, stop: int, wanted: Schema) -> Any:
-        return self._all.written(
-            users := np.arange(start, stop), self._all.draft_histories(users), wanted
-        )
+        users = np.arange(start, stop)
+        return self._all.written(users, self._all.draft_histories(users), wanted)
 
     def made_of(self, function: Callable[..., Any], *sources: yambda.StandIn) -> Column:
         wanted = tuple(x for source in sources for x in source.needs)
@@ -75,9 +71,8 @@ class _Events:
         return self._rows(start, stop, ()).items
 
     def seconds(self, times: Any) -> Any:
-        return (
-            times if self._ticks == 1 else times * self._ticks.denominator // self._ticks.numerator
-        )
+        ticks = self._ticks
+        return times if ticks == 1 else times * ticks.denominator // ticks.numerator
 
     def edges(self, is_end: bool, start: int, stop: int) -> Int64s:
         sizes = self.sizes(start, stop)
@@ -90,16 +85,13 @@ class _Events:
             return np.empty(0, np.int64)
         rows = self._rows(start, stop, (TIMESTAMP, *self.types.needs))
         early = np.minimum(rows.sizes, LENGTH)
-        is_late = np.repeat(
-            np.tile([False, True], len(early)), np.column_stack([early, rows.sizes - early]).ravel()
-        )
+        runs = np.column_stack([early, rows.sizes - early]).ravel()
+        is_late = np.repeat(np.tile([False, True], len(early)), runs)
         types = self.types.values(*map(rows.carried.get, self.types.needs))
         at = np.flatnonzero(is_late & (types == yambda.LISTEN))
-        return (
-            self.seconds(rows.carried[TIMESTAMP][at])
-            if as_times
-            else at + self._firsts[start, stop]
-        )
+        if as_times:
+            return self.seconds(rows.carried[TIMESTAMP][at])
+        return at + self._firsts[start, stop]
 
 
 def job(plan: Plan) -> Job:
@@ -108,6 +100,7 @@ def job(plan: Plan) -> Job:
     events, users = _Events(plan), plan.shape.num_users
     types, played, made_of = events.types, events.played, events.made_of
     size, samples, partial = events.size, events.most_samples, functools.partial
+    seconds = yambda.StandIn((TIMESTAMP,), events.seconds)
 
     def is_listen(long: bool, types: Any, played: Any) -> Any:
         return (types == yambda.LISTEN) & ((played >= yambda.HALF) == long)
@@ -115,11 +108,7 @@ def job(plan: Plan) -> Job:
     columns: dict[str, tuple[str, int, Column]] = {
         "flat_uid": ("<i8", size, events.users),
         "flat_item_ids": ("<i8", size, events.items),
-        "flat_timestamps": (
-            "<i8",
-            size,
-            made_of(np.asarray, yambda.StandIn((TIMESTAMP,), events.seconds)),
-        ),
+        "flat_timestamps": ("<i8", size, made_of(np.asarray, seconds)),
         "flat_event_types": ("<i8", size, made_of(np.asarray, types)),
         "flat_played_ratio": ("<f4", size, made_of(np.asarray, played)),
         "flat_is_organic": ("|i1", size, made_of(np.asarray, events.organic)),
@@ -151,12 +140,10 @@ def job(plan: Plan) -> Job:
         return {f"{FOLDER}/store_meta.json": json.dumps(counts), f"{FOLDER}/_READY": ""}
 
     def notes(tallies: Mapping[str, Tally]) -> list[str]:
-        stand_ins = [x.note for x in (types, played, events.organic)] + [
-            x[1] for x in tables.values()
-        ]
-        rows = {"uid": users, "item_id": plan.shape.num_items} | {
-            f"{x}_id": int(y[0].max()) + 1 for x, y in tables.items()
-        }
+        stand_ins = [x.note for x in (types, played, events.organic)]
+        stand_ins += [note for _, note in tables.values()]
+        rows = {"uid": users, "item_id": plan.shape.num_items}
+        rows |= {f"{name}_id": int(ids.max()) + 1 for name, (ids, _) in tables.items()}
         days = (events.seconds(plan.time_range[1]) - events.seconds(plan.time_range[0])) // _DAY
         return [
             *filter(None, stand_ins),

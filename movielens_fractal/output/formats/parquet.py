@@ -32,10 +32,8 @@ def job(plan: Plan, parts: int | None = None) -> Job:
         )
         count = min(1 + split.size // _ROWS_PER_FILE, most) if parts is None else parts
         for index, span in enumerate(tfds_shards.bounds(users, check_int("parts", count, 1, most))):
-            rows, spans = (
-                chunking.expected(split, *span),
-                functools.partial(chunking.chunks, split, *span),
-            )
+            rows = chunking.expected(split, *span)
+            spans = functools.partial(chunking.chunks, split, *span)
             file, piece = f"{name}/part-{index:05d}.parquet", functools.partial(_events, split)
             files.append(Part(file, container, spans, piece, rows, rows * row_bytes))
     return Job(plan, "parquet", {"parts": parts} if parts else {}, files, sizes=sizes_of(plan))

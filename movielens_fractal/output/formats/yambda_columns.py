@@ -47,10 +47,8 @@ def played_ratios(plan: Plan) -> StandIn:
         return StandIn((), lambda: 100, note)
     stars, counts = np.unique(np.concatenate([*plan.source.ratings.values()]), return_counts=True)
     percentiles = (100 * (np.cumsum(counts) - counts / 2) / counts.sum()).astype(np.float32)
-    least, share = (
-        stars[percentiles >= HALF].min(),
-        counts[percentiles >= HALF].sum() / counts.sum(),
-    )
+    least = stars[percentiles >= HALF].min()
+    share = counts[percentiles >= HALF].sum() / counts.sum()
     note = (
         "A rating's percentile stands in for played_ratio_pct, so the label is a rating of at "
         f"least {least:g}, which {share:.0%} are."

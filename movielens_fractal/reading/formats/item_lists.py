@@ -62,10 +62,8 @@ def _starts_with_counts(rows: list[list[str]]) -> bool:
 
 def table(text: Text, options: ReadOptions, notes: list[str]) -> Table:
     rows = [_words(x) for x in text.head().split("\n") if not x.startswith(COMMENT_MARKS)]
-    counted, header = (
-        _starts_with_counts([*filter(None, rows)]),
-        next(filter(None, rows), list[str]()),
-    )
+    counted = _starts_with_counts([*filter(None, rows)])
+    header = next(filter(None, rows), list[str]())
     if by_name.roles_named(header, None) == 2 and any(
         by_name.candidates(x, header, None) for x in ROLES[2:]
     ):

@@ -88,10 +88,8 @@ def check_wide(label: str, header: Sequence[str] | None, sample: Sample, read: s
         return
     if not all(not present(x) or mostly(is_small, x) for x in sample[1:]):
         return
-    cells, rows = (
-        [cell for column in sample[1:] for cell in column],
-        list(zip(*sample, strict=True)),
-    )
+    cells = [cell for column in sample[1:] for cell in column]
+    rows = list(zip(*sample, strict=True))
     fractions = has_fractions(sample[1])  # so these are no ids
     if not fractions and len(set(present(cells))) > 0.2 * len(cells) + 10:
         return
