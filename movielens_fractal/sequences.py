@@ -129,8 +129,8 @@ def event_batches(
             length, counted from time 0, come in order and each is shuffled. Not with dropout.
         num_negatives: How many items to draw from those that the user has in none of those splits.
         negatives: "uniform", or on a grid "same_column", from the block column of the event.
-        label: What the event's item is labelled with in place of 1: a column's value, or for
-            {"kind": ["buy"]}, whether it is one of those. A missing value has the weight 0.
+        label: What the event's item is labelled with in place of 1: a column's value, where a gap
+            has the weight 0; or for {"kind": ["buy"]}, whether it is one of those.
         known: The carried columns of the event itself to give. Any other could be its outcome.
             With a label, that goes for the rating too.
         features: The columns to give for histories, items and users. The default is all.

@@ -1,12 +1,13 @@
 """Which columns of a log an event batch gives, and its label."""
 
 import numbers
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from movielens_fractal.errors import Error, no_column, suggestion
+from movielens_fractal.expansion import caveats
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations.arrays import Float32s
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Carried, Schema
@@ -73,6 +74,8 @@ def as_label(label: Any) -> Label | None:
             return values
         if isinstance(values, str) or not isinstance(values, Collection):
             values = [values]
+        if not all(isinstance(x, Hashable) for x in values):
+            raise Error(f"label must list single values, as in {{'kind': ['buy']}}, got {label!r}")
         return sorted({x.item() if isinstance(x, np.generic) else x for x in values}, key=repr)
 
     return {name: listed(label[name]) for name in sorted(label, key=str)}
@@ -110,9 +113,7 @@ def _codes(plan: Plan, column: Attribute, values: Sequence[Any]) -> np.ndarray:
         return np.dtype(column.dtype).type(value) if "float" in column.dtype else value
 
     def occurs(codes: list[Any]) -> bool:
-        splits = plan.source.carried[column].values()
-        pieces = (x[at : at + (1 << 18)] for x in splits for at in range(0, len(x), 1 << 18))
-        return any(np.isin(piece, codes).any() for piece in pieces)
+        return any(np.isin(piece, codes).any() for piece in _pieces(plan, column))
 
     for group in [values] if isinstance(values, range) or not values else [[x] for x in values]:
         if not occurs([code(x) for x in group]):
@@ -120,4 +121,12 @@ def _codes(plan: Plan, column: Attribute, values: Sequence[Any]) -> np.ndarray:
             has = f", only {', '.join(map(repr, words))}." if words else ""
             near = suggestion(value, filter(None, column.words))
             raise Error(f"the label's {column.name} is never {value!r}{has}{near}")
+    gaps = (x == 0 if column.words else x != x for x in _pieces(plan, column))
+    if not (column.words and None in values) and any(x.any() for x in gaps):
+        caveats.once(f"{column.name} has gaps, and those events get the label 0")
     return np.array([code(x) for x in values])
+
+
+def _pieces(plan: Plan, column: Attribute) -> Iterator[np.ndarray]:
+    splits = plan.source.carried[column].values()
+    return (x[at : at + (1 << 18)] for x in splits for at in range(0, len(x), 1 << 18))

@@ -56,6 +56,8 @@ def table(name: str, given: Any) -> Any:
     if isinstance(given, os.PathLike):
         return _path_text(given)
     is_table = hasattr(given, "columns") or hasattr(given, "__arrow_c_stream__")
+    if getattr(given, "ndim", 2) != 2:
+        raise Error(f"{name} must have rows and columns, got a {type(given).__name__}")
     if is_table or (isinstance(given, str) and given) or (given is True and name == "item_table"):
         return given
     raise Error(f"{name} must be a path, or a pandas or Arrow table, got {given!r:.60}")

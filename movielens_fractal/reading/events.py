@@ -5,7 +5,7 @@ import dataclasses
 import decimal
 import re
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -13,6 +13,9 @@ from movielens_fractal.config.columns import ColumnRoles
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Int32s
 from movielens_fractal.foundations.schema import Carried
+
+if TYPE_CHECKING:  # Arrow is slow to import, and a warm start skips it
+    from movielens_fractal.reading.table import Column
 
 DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
 
@@ -90,3 +93,4 @@ class Events(NamedTuple):
     reading: Reading
     time_unit: str | None = None  # "s", "ms", "us" or "ns" for dates; None for plain numbers
     roles: ColumnRoles | None = None  # the `columns` by which to read another split of it
+    cells: "dict[str, Column] | None" = None  # of `carry`; all the splits decide their type

@@ -94,7 +94,7 @@ def _split(column: Column, gap: str) -> Column:
         return column
     texts = pc.utf8_trim(as_text(column.values, column, "list"), _WRAPPING)
     filled = pc.if_else(pc.equal(texts, ""), pa.scalar(None, texts.type), texts)
-    return column._replace(values=pc.split_pattern_regex(filled, gap))
+    return Column(pc.split_pattern_regex(filled, gap), column.where)
 
 
 def flattened(
@@ -115,7 +115,7 @@ def flattened(
             cells = pc.list_flatten(column.values)
         else:
             cells = column.values.take(owners)
-        return Column(cells, lambda row: column.where(int(owners[row])))
+        return Column(cells, lambda row: column.where(int(owners[row])), column.is_typed)
 
     found = {at: spread(column) for at, column in loaded.items()}
     if options.misread or (padding := _padding(found[item], sizes)) is None:

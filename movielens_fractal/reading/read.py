@@ -16,7 +16,7 @@ from movielens_fractal.reading.formats import arrow, detect, item_lists, sparse
 from movielens_fractal.reading.roles import by_name, cell_kinds, decide, remedies, time_column
 from movielens_fractal.reading.roles.remedies import Positions
 from movielens_fractal.reading.table import Column, Table
-from movielens_fractal.reading.values import attributes, ids_and_ratings, timestamps
+from movielens_fractal.reading.values import ids_and_ratings, timestamps
 from movielens_fractal.reading.values.cells import (
     DictionaryEncoded,
     dictionary_encoded,
@@ -148,12 +148,10 @@ def _events(
         reading.notes.append("the order of the rows is read as their time")
     elif found:
         carried[TIMESTAMP], unit = timestamps.times(found.pop("timestamp"), options.date_format)
-    carried.update(
-        attributes.encoded(x, attributes.typed(x, extras.pop(x).select(kept))) for x in others
-    )
-    reading.notes[:] = dict.fromkeys([*reading.notes, *attributes.doubts(carried)])
+    cells = {name: extras.pop(name).select(kept) for name in others}
+    reading.notes[:] = dict.fromkeys(reading.notes)
     pa.default_memory_pool().release_unused()
-    return Events(users, items, carried, reading, unit, _roles(table, positions, baskets))
+    return Events(users, items, carried, reading, unit, _roles(table, positions, baskets), cells)
 
 
 def _position(table: Table, name: str) -> int:

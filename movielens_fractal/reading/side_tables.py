@@ -2,6 +2,7 @@
 
 import contextlib
 import dataclasses
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -16,11 +17,11 @@ from movielens_fractal.reading import archives
 from movielens_fractal.reading.events import Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow, detect
 from movielens_fractal.reading.roles import by_name
-from movielens_fractal.reading.table import Column, Table
-from movielens_fractal.reading.values import attributes, ids_and_ratings
-from movielens_fractal.reading.values.cells import as_text, dictionary_encoded, matches
+from movielens_fractal.reading.table import Table
+from movielens_fractal.reading.values import attributes, ids_and_ratings, list_cells
+from movielens_fractal.reading.values.cells import dictionary_encoded
 
-_LEAST_LISTS = 0.1  # the share of a text column's distinct cells that have a bar, if it has lists
+_INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas saves one with no name
 
 
 class SideTable(NamedTuple):
@@ -45,7 +46,7 @@ class SideTable(NamedTuple):
             )
         own = rows[known]
         found = dict(_cells(x, y.take(own), known, self.role) for x, y in self.columns.items())
-        return found, [f"{field}: {note}" for note in (*notes, *attributes.doubts(found))]
+        return found, [f"{field}: {note}" for note in notes]
 
 
 def _cells(name: str, given: pa.Array, known: np.ndarray, role: str) -> tuple[Attribute, Cells]:
@@ -66,9 +67,10 @@ def read(given: Any, role: str, logs_name: str, options: ReadOptions) -> SideTab
     """`logs_name` is the column of the source that has this role."""
     notes: list[str] = []
     with _opened(given, role, logs_name, options, notes) as (table, at):
-        names = {
-            k: x for k, x in enumerate(table.names or ()) if k != at and not by_name.is_index(x)
-        }
+        names = {k: x for k, x in enumerate(table.names or ()) if k != at}
+        if unnamed := [k for k in names if _INDEX.fullmatch(names[k])]:
+            notes.append(f"column {unnamed[0] + 1} has no name, and is left out")
+        names = {k: x for k, x in names.items() if k not in unnamed}
         if not names:
             raise Error(f"{role}_table has no column besides its ids")
         if len(set(names.values())) < len(names):
@@ -82,7 +84,7 @@ def read(given: Any, role: str, logs_name: str, options: ReadOptions) -> SideTab
     again = np.ones(len(ids.codes), bool)
     again[np.unique(ids.codes, return_index=True)[1]] = False
     loaded[at].check(again, f"{role}_table has the id {{}} twice; keep one row for each {role}")
-    columns = {name: _typed(name, loaded[k], notes) for k, name in names.items()}
+    columns = {name: list_cells.typed(name, loaded[k], notes) for k, name in names.items()}
     return SideTable(role, [*map(str, ids.names[ids.codes].tolist())], columns, notes)
 
 
@@ -93,6 +95,8 @@ def _opened(
     """Yields the table and its column of ids, whose name is also how a header is found."""
     with contextlib.ExitStack() as stack:
         files = stack.enter_context(archives.opened(given)) if isinstance(given, epath.Path) else []
+        if len(files) == 1 and (rows := arrow.with_ranged_index(files[0])) is not None:
+            given, files = rows, []
         for named in (((role, logs_name),), (("rating", None),), ((role, "id"),)):
             own, reading = ReadOptions(named, encoding=options.encoding), Reading()
             table = (
@@ -107,33 +111,4 @@ def _opened(
     raise Error(
         f"{role}_table needs a header with one column of ids, called {logs_name!r} as in the "
         f"source, or {role}_id; it has {', '.join(map(repr, table.names or ())) or 'none'}"
-    )
-
-
-def _typed(name: str, column: Column, notes: list[str]) -> pa.Array:
-    """Text is a list if it is in brackets, as pandas writes one, or if it has bars, as in A|B."""
-    if arrow.is_list(column.values.type):
-        lists = column.values.combine_chunks()
-    elif not pa.types.is_dictionary((found := attributes.typed(name, column)).type):
-        return found
-    else:
-        distinct, texts = found.dictionary, as_text(found, column, name)
-        if matches(distinct, r"^(\[.*\])?$").all() and matches(distinct, r"^\[").any():
-            inside = pc.replace_substring_regex(texts, r"""^\[\s*['"]?|['"]?\s*\]$""", "")
-            quoted = matches(distinct, r"""^\[\s*['"]""").any()
-            gap = r"""['"],?\s*['"]""" if quoted else r"\s*,\s*|\s+"
-        elif matches(distinct, r"\|").mean() >= _LEAST_LISTS:
-            inside, gap = texts, r"\|"
-        else:
-            return found
-        notes.append(f"{name} is read as lists")
-        lists = pc.split_pattern_regex(pc.if_else(pc.equal(inside, ""), None, inside), gap)
-    sizes = np.asarray(pc.list_value_length(lists).fill_null(0))
-    flat = Column(
-        pa.chunked_array([lists.flatten()]),
-        lambda k: column.where(int(np.searchsorted(np.cumsum(sizes), k, "right"))),
-    )
-    offsets = np.append(0, np.cumsum(sizes))
-    return pa.LargeListArray.from_arrays(
-        offsets, attributes.typed(name, flat), mask=lists.is_null()
     )

@@ -20,6 +20,7 @@ Sample = Sequence[Sequence[str]]  # some cells of each column, as text
 class Column(NamedTuple):
     values: pa.ChunkedArray
     where: Where
+    is_typed: bool = False  # whether its format has types, so that text is meant as text
 
     def refuse(self, bad: Bools, problem: str) -> NoReturn:
         """Raises for the first bad row. `problem` may hold {} for its value."""
@@ -34,7 +35,8 @@ class Column(NamedTuple):
     def select(self, kept: Bools) -> "Column":
         if kept.all():
             return self
-        return Column(self.values.filter(kept), lambda row: self.where(np.flatnonzero(kept)[row]))
+        values = self.values.filter(kept)
+        return Column(values, lambda row: self.where(np.flatnonzero(kept)[row]), self.is_typed)
 
 
 class Table(NamedTuple):
@@ -70,6 +72,7 @@ def concatenated(pieces: Sequence[Column]) -> Column:
     try:
         exact = len({pa.types.is_floating(x.type) for x in values}) == 1
         whole = pa.concat_tables(tables, promote_options="permissive" if exact else "default")
+        return Column(whole.column(0), where, all(piece.is_typed for piece in pieces))
     except pa.ArrowException:
         whole = pa.concat_tables(pa.table([x.cast(pa.string())], [""]) for x in values)
-    return Column(whole.column(0), where)
+        return Column(whole.column(0), where)

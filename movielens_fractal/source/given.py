@@ -3,12 +3,13 @@
 import collections
 import dataclasses
 import itertools
+from typing import Any
 
 import numpy as np
 
 from movielens_fractal.config import SPLITS
 from movielens_fractal.foundations import cache
-from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute
+from movielens_fractal.foundations.schema import TIMESTAMP
 from movielens_fractal.reading.events import Events, Ids, Reading, ascending
 from movielens_fractal.source import time_units
 from movielens_fractal.source.matrix import Source
@@ -18,7 +19,7 @@ def combined(splits: dict[str, Events], ordered: bool) -> tuple[Events, np.ndarr
     """Returns the rows of all the splits in one id space, and the split of each."""
     parts, reading = list(splits.values()), _reading(splits)
     carried, unit = {}, None
-    for attribute in (x for x in (RATING, TIMESTAMP) if any(x in own.carried for own in parts)):
+    for attribute in dict.fromkeys(x for own in parts for x in own.carried):
         if not all(attribute in x.carried for x in parts):
             reading.notes.append(f"only some splits have {attribute.in_records}, so none are used")
         elif attribute != TIMESTAMP:
@@ -29,26 +30,17 @@ def combined(splits: dict[str, Events], ordered: bool) -> tuple[Events, np.ndarr
                 starts = itertools.accumulate((len(own) for own, _ in times), initial=0)
                 times = [(own + at, None) for (own, _), at in zip(times, starts, strict=False)]
             carried[attribute], unit = time_units.in_common(times)
-    others = (x.name for x in parts[0].carried if x not in (RATING, TIMESTAMP))
-    carried.update(_joined(name, parts) for name in others)
     users, items = _union([x.users for x in parts]), _union([x.items for x in parts])
-    events = Events(users, items, carried, reading, unit)
+    events = Events(users, items, carried, reading, unit, cells=_cells(parts))
     codes = np.array([SPLITS.index(name) for name in splits], np.int8)
     return events, np.repeat(codes, [len(x.users.codes) for x in parts])
 
 
-def _joined(name: str, parts: list[Events]) -> tuple[Attribute, np.ndarray]:
-    """Each split has given the column a type and codes of its own."""
-    import pyarrow as pa
+def _cells(parts: list[Events]) -> dict[str, Any]:
+    from movielens_fractal.reading.table import concatenated
 
-    from movielens_fractal.reading.table import Column, concatenated
-    from movielens_fractal.reading.values import attributes
-
-    own = (
-        attributes.as_arrow(*x) for part in parts for x in part.carried.items() if x[0].name == name
-    )
-    whole = concatenated([Column(pa.chunked_array([x]), lambda row: f"row {row + 1}") for x in own])
-    return attributes.encoded(name, attributes.typed(name, whole))
+    cells = [x.cells or {} for x in parts]
+    return {name: concatenated([own.pop(name) for own in cells]) for name in list(cells[0])}
 
 
 def _reading(splits: dict[str, Events]) -> Reading:

@@ -80,15 +80,19 @@ class Inputs:
         self._options = ReadOptions(**values_at(Stage.READING, config), misread=misread)
         self.tables: list[SideTable] = []
         self.splits: np.ndarray | None = None  # of each row, if the source has its own
-        if not isinstance(config.source, dict):
+        if isinstance(config.source, dict):
+            train = self._part(config.source["train"], None)
+            parts = {
+                x: train if x == "train" else self._part(y, train.roles)
+                for x, y in config.source.items()
+            }
+            self.events, self.splits = given.combined(parts, config.ordered)
+        else:
             self.events = self._part(config.source, None)
-            return
-        train = self._part(config.source["train"], None)
-        parts = {
-            x: train if x == "train" else self._part(y, train.roles)
-            for x, y in config.source.items()
-        }
-        self.events, self.splits = given.combined(parts, config.ordered)
+        if self.events.cells:
+            from movielens_fractal.reading.values import attributes
+
+            self.events.carried.update(attributes.of(self.events.cells, self.events.reading.notes))
 
     def _part(self, source: Any, like: ColumnRoles | None) -> Events:
         if isinstance(source, str) and source in releases.SYNTHETIC:

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import movielens_fractal as mf
+from movielens_fractal.expansion import caveats
 from tests import support
 from tests.source.test_logs import CARRY, CUT, LOG, shop
 
@@ -92,6 +93,17 @@ def test_a_value_is_a_label_and_a_gap_has_no_weight(data):
     assert not np.isnan(labels).any()
 
 
+def test_a_gap_is_none_of_a_labels_values_and_gets_a_warning(data, caplog):
+    caveats.once.cache_clear()
+    mf.sequences.event_batches(data, 64, 1, label=BUY)
+    assert "gaps" not in caplog.text
+    batches = mf.sequences.event_batches(data, 64, 1, label={"device": "phone"})
+    assert "device has gaps, and those events get the label 0" in caplog.text
+    _, _, labels, weights = support.joined(batches)
+    devices = data.table(0, data.num_users)["device"].to_pylist()
+    assert (labels.sum(), weights.sum()) == (devices.count("phone"), len(devices))
+
+
 def test_an_outcome_is_no_feature_by_default():
     data = shop(source=LOG.assign(rating=LOG.gift * 4.0), with_ratings=True)
 
@@ -124,6 +136,7 @@ def test_an_outcome_is_no_feature_by_default():
         ({"label": {"kind": ["buy", "veiw"]}}, "kind is never 'veiw'.*Did you mean 'view'"),
         ({"label": {"quantity": [77]}}, "quantity is never 77"),
         ({"label": {"quantity": range(50, 99)}}, "quantity is never range"),
+        ({"label": {"kind": [["buy"]]}}, "must list single values"),
         ({"label": "kind"}, "kind is text; name its positive values"),
         ({"label": "rating"}, "with_ratings=True"),
         ({"label": "dwell", "known": ["dwell"]}, "dwell is the label"),

@@ -78,3 +78,10 @@ def test_the_report_counts_a_pair_once(data, tmp_path):
     found, train = json.loads((tmp_path / "r.json").read_text())["expansion"], support.dense(data)
     assert found["row_sums"]["value"][0] == train.sum(axis=1).max()
     assert found["singular_values"]["value"][0] == pytest.approx(np.linalg.norm(train, 2), 0.01)
+
+
+def test_mlperf_says_how_many_test_events_repeat_a_pair(data, tmp_path, capsys):
+    exported(data, tmp_path, "mlperf")
+    users, items = data.interactions(np.arange(data.num_interactions("test")), "test")
+    share = (data.contains(users, items) | data.contains(users, items, "validation")).mean()
+    assert f"{share:.0%} of the test events repeat" in capsys.readouterr().out

@@ -130,6 +130,8 @@ def test_tables_give_their_own_values(caplog):
         (["NA", "DE", ""], ["NA", "DE", None]),
         ([str(2**53 + 1), "1", "2"], [2**53 + 1, 1, 2]),
         ([str(2**53 + 1), "", "2"], [str(2**53 + 1), None, "2"]),
+        ([str(2**62), "1", "2"], [2**62, 1, 2]),
+        ([str(2**63), "1", "2"], [str(2**63), "1", "2"]),
         (["", "", ""], [None] * 3),
         (["=1+1", "a;b", "名"], ["=1+1", "a;b", "名"]),
     ],
@@ -198,6 +200,7 @@ def test_a_recipe_pins_the_columns_and_the_tables_but_not_their_order(tmp_path, 
         ({"item_table": ITEMS.assign(sku=range(60))}, "matches no item.*such as '0'.*such as 's0'"),
         ({"item_table": ITEMS.rename(columns={"sku": "key"})}, "one column of ids, called 'sku'"),
         ({"item_table": "itmes.csv"}, "item_table 'itmes.csv' is no file"),
+        ({"item_table": ITEMS.set_index("sku").brand}, "must have rows and columns, got a Series"),
         ({"item_table": True}, "comes with no movies.csv"),
         ({"growth": "fractal", "keep": "histories"}, "user_table needs growth='long_tail'"),
         ({"growth": "fractal", "user_table": None}, "repeats needs growth='long_tail' or keep="),
@@ -246,3 +249,78 @@ def test_info_lists_the_columns(capsys):
     printed = capsys.readouterr().out
     assert "event_type: text, of the event" in printed
     assert "artist_id: int32, of the item" in printed
+
+
+def features_of(path_or_table, column="x"):
+    return shop("1x1", item_table=path_or_table).item_features([0, 1])[column].to_pylist()
+
+
+TWO = pd.DataFrame({"sku": ["s0", "s1"]})
+
+
+@pytest.mark.parametrize("name", ["level1", "Level 2", "index", "row_id", "%"])
+def test_only_a_tables_column_with_no_name_is_left_out(tmp_path, caplog, name):
+    TWO.assign(**{name: ["toys", "food"]}).to_csv(tmp_path / "items.csv")
+    assert features_of(tmp_path / "items.csv", name) == ["toys", "food"]
+    assert "column 1 has no name, and is left out" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("cell", "expected"),
+    [
+        ("['a', None, 'b']", ["a", None, "b"]),
+        ("['a', nan]", ["a", None]),
+        ("['a' 'b c'\n 'd']", ["a", "b c", "d"]),
+        ("[New York, Children's]", ["New York", "Children's"]),
+        ("[1 2]", [1, 2]),
+        ("[np.int64(1), np.int64(2)]", [1, 2]),
+        ("['1.1', '1.10']", ["1.1", "1.10"]),
+        (repr(['it\'s "so"', "a\nb"]), ['it\'s "so"', "a\nb"]),
+        (json.dumps(["é, 😀"]), ["é, 😀"]),
+        ("[[1, 2], [3, 4]]", "[[1, 2], [3, 4]]"),
+        ("[{'id': 1, 'name': 'A'}]", "[{'id': 1, 'name': 'A'}]"),
+    ],
+)
+def test_lists_as_programs_spell_them(tmp_path, cell, expected):
+    TWO.assign(x=[cell, "[]"]).to_csv(tmp_path / "items.csv", index=False)
+    empty = [] if isinstance(expected, list) else "[]"
+    assert features_of(tmp_path / "items.csv") == [expected, empty]
+
+
+@pytest.mark.parametrize(
+    ("cells", "expected"),
+    [
+        (["1.1", "1.10"], ["1.1", "1.10"]),
+        (["+44", "1E5"], ["+44", "1E5"]),
+        (pd.Categorical([3, 4]), [3, 4]),
+        (pd.to_timedelta([1500, None], "ms"), [1.5, None]),
+        (pd.PeriodIndex(["2020-03", None], freq="M"), ["2020-03", None]),
+        (pd.cut([20, 99], [18, 30]), ["(18, 30]", None]),
+        (pd.array([-(2**63), None], "Int64"), [str(-(2**63)), None]),
+    ],
+)
+def test_a_typed_column_keeps_its_meaning(cells, expected):
+    assert features_of(TWO.assign(x=cells)) == expected
+
+
+def test_a_range_of_ids_that_pandas_keeps_in_parquets_metadata(tmp_path):
+    USERS.drop(columns="customer").set_axis(pd.RangeIndex(1, 30, name="customer")).to_parquet(
+        tmp_path / "users"
+    )
+    assert shop(user_table=tmp_path / "users").source.digests == shop().source.digests
+
+
+def test_all_the_splits_decide_a_columns_type(tmp_path):
+    parts = {"train": ["1.10", "TRUE"], "test": ["1.10", "2.0b"]}
+    for name, cells in parts.items():
+        LOG[:2].assign(x=cells).to_csv(tmp_path / name, index=False)
+    data = mf.expand("1x1", source={x: tmp_path / x for x in parts}, **SHOP | {"carry": "x"})
+    for name, cells in parts.items():
+        assert sorted(data.table(0, data.num_users, name)["x"].to_pylist()) == cells
+
+
+def test_a_word_in_a_row_that_no_event_names_gets_a_note(tmp_path, caplog):
+    unsold = pd.DataFrame({"sku": ["s999"], "price": "call us"})
+    pd.concat([ITEMS, unsold]).to_csv(tmp_path / "items.csv", index=False)
+    shop(item_table=tmp_path / "items.csv")
+    assert "price is read as text, since 'call us' is no number" in caplog.text

@@ -92,13 +92,20 @@ def job(plan: Plan, split: str = "test") -> Job:
             parts.append(Part(file, npz, spans, piece, pairs, count + pairs * (_BYTES_PER_ROW - 1)))
     sizes = {"num_users": int(firsts[-1]), "num_items": int(survey["top"][0]) + 1}
     return Job(
-        plan,
-        "mlperf",
-        split_option(split),
-        parts,
-        sizes=sizes,
-        notes=lambda _: left_out(plan, "mlperf"),
+        plan, "mlperf", split_option(split), parts, sizes=sizes, notes=lambda _: _notes(plan, split)
     )
+
+
+def _notes(plan: Plan, split: str) -> list[str]:
+    notes = left_out(plan, "mlperf")
+    if plan.config.repeats:
+        *known, held = [*plan.source.splits.values()][: len(plan.up_to(split))]
+        share = held.multiply(sum(known[1:], known[0]) > 0).sum(dtype=np.float64) / held.nnz
+        notes.append(
+            f"Its train files have each pair once. In the source, {share:.0%} of the {split} "
+            "events repeat such a pair, which NCF can memorise. Without repeats, none does."
+        )
+    return notes
 
 
 def _piece(array: np.ndarray) -> Piece:

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet
 
 from movielens_fractal.errors import Error
+from movielens_fractal.reading import archives
 from movielens_fractal.reading.archives import File
 from movielens_fractal.reading.limits import check_limits
 from movielens_fractal.reading.roles.by_name import suggests_prose
@@ -78,7 +79,7 @@ def table(
         found = load_whole(sorted(first), sorted(second - first))
         wanted = {k: columns[k] for k in (*repeating, *others)}
         return {
-            k: found[at]._replace(values=_field(found[at].values, field))
+            k: found[at]._replace(values=_field(found[at].values, field), is_typed=True)
             for k, (at, field) in wanted.items()
         }
 
@@ -165,6 +166,20 @@ def parquet(file: File) -> Table:
         return _by_column(
             file.label, schema.names, lambda at: next(pieces(at, 200), pa.nulls(0)), whole
         )
+
+
+def with_ranged_index(file: File) -> pa.Table | None:
+    """Reads Parquet from pandas whose named index is a range, and so is in the metadata alone."""
+    if not archives.head(file).startswith(b"PAR1"):
+        return None
+    with _explained(file.label):
+        metadata = pyarrow.parquet.read_schema(file.path).pandas_metadata or {}
+        for index in metadata.get("index_columns", ()):
+            if isinstance(index, dict) and index["name"]:
+                rows = pyarrow.parquet.read_table(file.path)
+                ids = np.arange(index["start"], index["stop"], index["step"])
+                return rows.append_column(index["name"], [ids]) if len(ids) == len(rows) else None
+    return None
 
 
 def arrow(file: File, is_stream: bool) -> Table:

@@ -1,6 +1,7 @@
 """Any column as an attribute, whose values are numbers, and those as Arrow again."""
 
-from collections.abc import Iterable, Iterator
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -14,39 +15,80 @@ from movielens_fractal.reading.roles.cell_kinds import MISSING
 from movielens_fractal.reading.table import Column
 from movielens_fractal.reading.values.cells import as_text, dictionary_encoded, matches
 
-_INTEGER, _BOOLEAN = r"^(0|-?[1-9]\d{0,17})$", "(?i)^(true|false)$"
+_INTEGER, _BOOLEAN = r"^(0|-?[1-9]\d{0,18})$", "(?i)^(true|false)$"
+_NUMBER = DECIMAL.replace(r"\.", "[.,]")
 _CODE = r"^(-?0\d|\+?\d{16,}$)"  # a number's digits that stand for a name, as in 007
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
 
-def typed(name: str, column: Column) -> pa.Array:
+def of(cells: dict[str, Column], notes: list[str]) -> Iterator[tuple[Attribute, np.ndarray]]:
+    """Yields the columns of events as attributes. It uses `cells` up, to free their memory."""
+    for name in list(cells):
+        yield encoded(name, typed(name, cells.pop(name), notes))
+    pa.default_memory_pool().release_unused()
+
+
+def typed(name: str, column: Column, notes: list[str]) -> pa.Array:
     """Returns Booleans, numbers or a dictionary of text, with nulls for gaps."""
+    found = _as_declared(name, column, notes)
+    if found is None:
+        found = _parsed(name, column, notes)
+    if pa.types.is_integer(found.type) and found.null_count:
+        ends = filter(None, pc.min_max(found).as_py().values())
+        if max(map(abs, ends), default=0) > 2**53:
+            notes.append(f"{name} is read as text, since it has gaps and a float cannot hold it")
+            return found.cast(pa.string()).dictionary_encode()
+    return found
+
+
+def _as_declared(name: str, column: Column, notes: list[str]) -> pa.Array | None:
+    """Returns None for text, and for what is best read as text, such as dates."""
     values, kind = column.values, column.values.type
     if pa.types.is_nested(kind):
         raise Error(f"{column.where(0)}: {name} holds {kind}, and not one value in each row")
+    inner = kind.value_type if pa.types.is_dictionary(kind) else kind
+    if getattr(inner, "extension_name", "").startswith("pandas."):  # periods and intervals
+        whole = values.combine_chunks()
+        whole = whole.dictionary_decode() if pa.types.is_dictionary(kind) else whole
+        texts = pa.array([*map(str, whole.drop_null().to_pandas())], pa.string())
+        gaps = pa.nulls(len(whole), pa.string())
+        return pc.replace_with_mask(gaps, whole.is_valid(), texts).dictionary_encode()
+    if pa.types.is_duration(kind):
+        notes.append(f"{name} is read as seconds")
+        ticks = values.cast(pa.int64()).cast(pa.float64(), safe=False)
+        return pc.divide(ticks, _PER_SECOND[kind.unit]).combine_chunks()
     if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
         return values.cast(pa.float64()).combine_chunks()
-    if kind != pa.uint64() and (
-        pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind == pa.bool_()
-    ):
-        return values.combine_chunks()
+    is_plain = pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind == pa.bool_()
+    return values.combine_chunks() if is_plain and kind != pa.uint64() else None
+
+
+def _parsed(name: str, column: Column, notes: list[str]) -> pa.Array:
     codes, distinct = dictionary_encoded(column, name)
     texts = as_text(distinct, column, name)
     gaps = matches(texts, MISSING)
     filled = pc.if_else(gaps, None, texts)
+    is_text = column.is_typed and "string" in str(distinct.type)
+    odd = ~gaps & (~matches(texts, _NUMBER) | matches(texts, _CODE))
 
     def all_are(pattern: str) -> bool:
-        return not gaps.all() and bool((gaps | matches(texts, pattern)).all())
+        return not is_text and not gaps.all() and bool((gaps | matches(texts, pattern)).all())
 
     if all_are(_BOOLEAN):
         return pc.equal(pc.utf8_lower(filled), "true").take(codes)
     if all_are(_INTEGER):
-        return filled.cast(pa.int64()).take(codes)
-    if all_are(DECIMAL.replace(r"\.", "[.,]")) and not matches(texts, _CODE).any():
+        with contextlib.suppress(pa.ArrowInvalid):  # past 64 bits
+            return filled.cast(pa.int64()).take(codes)
+    if all_are(_NUMBER) and not odd.any():
         grouped = matches(texts, r"^-?[1-9]\d{0,2},\d{3}$")
         if grouped.any() and (grouped == matches(texts, ",")).all():
             problem = f"the comma in {name} {{}} may mark decimals or thousands; save it plain"
             column.refuse(grouped[codes], problem)
         return pc.replace_substring(filled, ",", ".").cast(pa.float64()).take(codes)
+    if odd.sum() < (~gaps).sum() / 2:  # it may be meant as numbers
+        cell = texts[int(odd.argmax())].as_py()[:40]
+        cause = f"{cell!r} is no number" if odd.any() else "that is its type in the table"
+        notes.append(f"{name} is read as text, since {cause}")
     empty = matches(texts, r"^(|\\N)$")  # among words, NA may be Namibia
     return pa.DictionaryArray.from_arrays(pa.array(codes, mask=empty[codes]), texts)
 
@@ -56,12 +98,6 @@ def encoded(name: str, values: pa.Array, of: str = "event") -> tuple[Attribute, 
 
     Text is numbered from 1 in the order of its words. A gap in it is 0, and among numbers NaN.
     """
-    if (
-        pa.types.is_integer(values.type)
-        and values.null_count
-        and (pc.max(pc.abs(values)).as_py() or 0) > 2**53
-    ):
-        values = values.cast(pa.string()).dictionary_encode()
     if pa.types.is_dictionary(values.type):
         codes = np.asarray(values.indices.fill_null(len(values.dictionary)))
         texts: list[Any] = [*values.dictionary.to_pylist(), None]
@@ -80,16 +116,6 @@ def encoded(name: str, values: pa.Array, of: str = "event") -> tuple[Attribute, 
         exact = np.array_equal(narrow, numbers, equal_nan=is_float)
         numbers = narrow if exact else numbers.astype(np.float64 if is_float else np.int64)
     return Attribute(name, numbers.dtype.name, of=of, stands_for=stands_for), numbers
-
-
-def doubts(columns: Iterable[Attribute]) -> Iterator[str]:
-    """Yields a note for each column of text that one odd cell may have kept from being numbers."""
-    for column in (x for x in columns if x.words):
-        words = pa.array(column.words[1:], pa.string())
-        odd = ~(matches(words, DECIMAL.replace(r"\.", "[.,]")) | matches(words, MISSING))
-        if 0 < odd.sum() < len(odd) / 2:
-            cell = words[int(odd.argmax())].as_py()[:40]
-            yield f"{column.name} is read as text, since {cell!r} is no number"
 
 
 def as_arrow(attribute: Attribute, values: np.ndarray) -> pa.Array:
