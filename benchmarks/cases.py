@@ -82,6 +82,8 @@ CASES = {
     "disk_write": Case("machine", "Disk write, flushed (bytes)", baselines.disk_write),
     "prepare_csv": Case("waits", "Reading and splitting 20M rows of CSV", partial(stored.prepare, suffix="csv")),
     "prepare_jsonl": Case("waits", "The same of JSON lines", partial(stored.prepare, suffix="jsonl")),
+    "prepare_one": Case("waits", "The same of 500,000 rows of CSV, with dates as text", partial(stored.prepare_days, files=1)),
+    "prepare_days": Case("waits", "Those rows as a folder of 305 daily files", partial(stored.prepare_days, files=305)),
     "prepare_log": Case("waits", "Preparing `100x10_listens`, up to its first batch by the day", product.prepare_log),
     "profile": Case("waits", "`profile`, of a long tail of 50M users and 5M items", product.profile),
     "profile_hours": Case("waits", "The same, hour by hour", partial(product.profile, period=3600)),
@@ -120,6 +122,7 @@ RATIOS = [
     ("Time to the first of `train_batches`, in imports of TensorFlow", "batches.first", "ncf.import"),
     ("Time to the first of `train_dataset`, in imports of TensorFlow", "ncf.first", "ncf.import"),
     ("Time of a JAX step at 16x32 over 4x16", "jax_step.seconds", "jax_step_small.seconds"),
+    ("Time to read 305 daily files over one file", "prepare_days.seconds", "prepare_one.seconds"),
     ("Time of the report, in passes of `users`", "users.rate", "report.rate"),
 ]
 # fmt: on

@@ -41,6 +41,21 @@ def prepare(bench: Bench, suffix: str) -> Figures:
     return timed(lambda: cold.expand(source=file, reduced=[[1]]).source.reading.rows)
 
 
+def prepare_days(bench: Bench, files: int) -> Figures:
+    """Reads the same 500,000 rows, with dates as text, from one CSV or from a folder of them."""
+    import pandas as pd
+
+    rng, folder, size = np.random.default_rng(0), bench.empty("days"), 500_000
+    times = pd.to_datetime(1.6e9 + np.sort(rng.integers(305 * 86_400, size=size)), unit="s")
+    ids = {x: rng.integers(4000, size=size) for x in ("user_id", "item_id")}
+    log = pd.DataFrame(ids | {"time": times, "price": rng.integers(9999, size=size) / 100})
+    for k, rows in enumerate(np.array_split(np.arange(size), files)):
+        log.iloc[rows].to_csv(folder / f"day_{k}.csv", index=False)
+    cold = Bench(bench.empty("cold"), {}, 0)
+    cold.expand(source=log[:9999], reduced=[[1]])  # loads the libraries and the kernels
+    return timed(lambda: cold.expand(source=folder, reduced=[[1]]).source.reading.rows)
+
+
 def _builder(bench: Bench) -> Any:
     import tensorflow_datasets as tfds
 
