@@ -1,8 +1,11 @@
 """What each subcommand of `movielens-fractal` does. Each returns its exit status."""
 
 import json
+import re
 from argparse import Namespace
 from typing import Any
+
+from etils import epath
 
 from movielens_fractal.cli import TYPE_BYTES, summary
 from movielens_fractal.config import FIELDS
@@ -81,9 +84,7 @@ def export(arguments: Namespace) -> int:
 
 
 def verify(arguments: Namespace) -> int:
-    folder = storage.absolute(arguments.folder)
-    if not folder.exists() and presets.is_name(arguments.folder):
-        folder = _builder(arguments.folder, arguments).data_path
+    folder = _stored(arguments)
     count = len(verification.manifest_of(folder)["files"])
     faults = verification.differences(folder, _open(folder, arguments))
     for name, fault in faults.items():
@@ -91,6 +92,20 @@ def verify(arguments: Namespace) -> int:
     if not faults:
         print(f"All {count:,} files in {folder} agree with the recipe.")
     return 1 if faults else 0
+
+
+def _stored(arguments: Namespace) -> epath.Path:
+    """Returns the folder that a path means, or a config's name, or the name that `build` prints."""
+    folder = storage.absolute(name := arguments.folder)
+    if not folder.exists() and presets.is_name(name):
+        return _builder(name, arguments).data_path
+    family = storage.data_root(vars(arguments).get("data_dir")) / "movielens_fractal"
+    if not folder.exists() and (named := family / name.removeprefix(f"{family.name}/")).is_dir():
+        folder = named
+    if folder.parent.name == family.name and folder.is_dir():
+        versions = [x for x in storage.listed(folder) if re.fullmatch(r"\d+\.\d+\.\d+", x.name)]
+        return max(versions, default=folder)
+    return folder
 
 
 def profile(arguments: Namespace) -> int:

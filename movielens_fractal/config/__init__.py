@@ -216,7 +216,7 @@ class Config:
         self._check_tables()
 
     def _check_growth(self) -> None:
-        for name in _meaningless(self.growth):
+        for name in meaningless(self.growth):
             if not _is_default(FIELDS[name], getattr(self, name)):
                 raise _no_meaning(name, self.growth)
 
@@ -261,7 +261,7 @@ FIELDS: dict[str, Declaration] = {
 }
 
 
-def _meaningless(growth: str) -> dict[str, Any]:
+def meaningless(growth: str) -> dict[str, Any]:
     """Returns the fields that belong to the other kind of growth, with their defaults."""
     of_grids = "keep", "shuffle", "mean_keep_rate", "block_rate", "reduced"
     return {x: FIELDS[x].default for x in (of_grids if growth == "long_tail" else ["time_spread"])}
@@ -288,9 +288,9 @@ def override(config: Config, changes: Mapping[str, Any]) -> Config:
         if name not in FIELDS:
             raise Error(f"a config has no field {name!r}.{suggestion(name, FIELDS)}")
     check_choice("growth", growth := changes.get("growth", config.growth), GROWTHS)
-    if unused := [name for name in _meaningless(growth) if name in changes]:
+    if unused := [name for name in meaningless(growth) if name in changes]:
         raise _no_meaning(unused[0], growth)
-    undone: dict[str, Any] = _meaningless(growth) | sizes.superseded(changes, growth)
+    undone: dict[str, Any] = meaningless(growth) | sizes.superseded(changes, growth)
     return dataclasses.replace(config, **undone | dict(changes))
 
 

@@ -40,10 +40,9 @@ def describe(
     batch_size = check_int("batch_size", batch_size, 1, min(MAX_BATCH_ROWS, _SAMPLE))
     shards = check_int("shards", shards, 1, 2**20)
     if cache_rows is not None:
-        several = isinstance(cache_rows, Collection) and not isinstance(cache_rows, str)
-        cache_rows = sorted(
-            {count("cache_rows", x) for x in (cache_rows if several else [cache_rows])}
-        )
+        given = cache_rows.tolist() if isinstance(cache_rows, np.ndarray) else cache_rows
+        given = given if isinstance(given, Collection) and not isinstance(given, str) else [given]
+        cache_rows = sorted({check_int("cache_rows", count("cache_rows", x), 1) for x in given})
     if period is not None:
         plan.check_timed("period")
     found = {}

@@ -21,11 +21,11 @@ def resolved(config: Config, source: Source) -> Config:
     return dataclasses.replace(config, **met | fields)
 
 
-def _times(name: str, wanted: int, unit: int, most: int) -> int:
+def _times(name: str, wanted: int, unit: int, most: int, limit: str = "that is the limit") -> int:
     """Returns how many times the source's size comes nearest."""
     times = round(wanted / unit)
     if not 1 <= times <= most:
-        bound = "the source alone has that many" if times < 1 else "that is the limit"
+        bound = "the source alone has that many" if times < 1 else limit
         raise _out_of_reach(name, wanted, unit * min(max(times, 1), most), bound)
     return times
 
@@ -51,25 +51,30 @@ def _long_tail(config: Config, source: Source) -> dict[str, Any]:
         raise _out_of_reach("num_items", items, width, "the source alone has that many")
     if items > limit:
         cause = "that is the limit" if limit == variants.MAX_ITEMS else "more items need more users"
+        if config.cols:
+            raise _out_of_reach("cols", config.cols, limit // width, cause)
         raise _out_of_reach("num_items", items, limit, cause)
     return {"rows": rows, "num_items": None if config.cols else items}
 
 
 def _grid(config: Config, source: Source) -> dict[str, Any]:
     (height, width), rows, cols = source.train.shape, config.rows, config.cols
+    rank = min(MAX_RANK, height, width)
+
+    def side(name: str, unit: int, other: int, what: str) -> int:
+        most = min(MAX_BLOCKS // other, rank if other > rank else MAX_BLOCKS)
+        limit = (
+            f"with {what}, as a grid has at most {MAX_BLOCKS:,} blocks, and {rank:,} on its "
+            "shorter side. growth='long_tail' has no such limit"
+        )
+        return _times(name, getattr(config, name), unit, most, limit)
+
     if config.num_users:
-        rows = _times("num_users", config.num_users, height, MAX_BLOCKS)
-    if config.num_items:
-        cols = _times("num_items", config.num_items, width, MAX_BLOCKS)
+        rows = side("num_users", height, cols or 1, f"{(cols or 1) * width:,} items")
+    if rows and config.num_items:
+        cols = side("num_items", width, rows, f"{rows * height:,} users")
     if rows is None or cols is None or not any(getattr(config, x) for x in TARGETS):
         return {}
-    rank = min(MAX_RANK, height, width)
-    if cols > (most := min(MAX_BLOCKS // rows, rank if rows > rank else cols)):
-        cause = (
-            f"with {rows * height:,} users, as a grid has at most {MAX_BLOCKS:,} blocks, and "
-            f"{rank:,} on its shorter side. growth='long_tail' has no such limit"
-        )
-        raise _out_of_reach("num_items", config.num_items or cols * width, most * width, cause)
     rates = _rates(config, rows * cols, source.train.nnz) if config.num_events else {}
     return {"rows": rows, "cols": cols, **rates}
 

@@ -21,7 +21,7 @@ DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
 
 
 class ReadOptions(NamedTuple):
-    """How to read a file. All but the last are fields of `Config`."""
+    """How to read a file. All but the last two are fields of `Config`."""
 
     columns: ColumnRoles | None = None
     date_format: str | None = None
@@ -31,6 +31,7 @@ class ReadOptions(NamedTuple):
     ordered: bool = False
     carry: tuple[str, ...] | None = None
     misread: bool = False  # keeps padding, marks of clicks and 7.0 beside 7, as old recipes need
+    all_columns: bool = False  # whether each is wanted, as of a table of items
 
 
 class Ids(NamedTuple):

@@ -16,7 +16,7 @@ from movielens_fractal.reading.formats import arrow, detect, item_lists, sparse
 from movielens_fractal.reading.roles import by_name, cell_kinds, decide, remedies, time_column
 from movielens_fractal.reading.roles.remedies import Positions
 from movielens_fractal.reading.table import Column, Table
-from movielens_fractal.reading.values import ids_and_ratings, timestamps
+from movielens_fractal.reading.values import attributes, ids_and_ratings, timestamps
 from movielens_fractal.reading.values.cells import (
     DictionaryEncoded,
     dictionary_encoded,
@@ -147,8 +147,12 @@ def _events(
         carried[TIMESTAMP] = np.arange(len(users.codes))
         reading.notes.append("the order of the rows is read as their time")
     elif found:
+        if pa.types.is_duration(kind := found["timestamp"].values.type):
+            reading.notes.append(f"the times are durations, whose time_unit is {kind.unit!r}")
         carried[TIMESTAMP], unit = timestamps.times(found.pop("timestamp"), options.date_format)
-    cells = {name: extras.pop(name).select(kept) for name in others}
+    cells = {
+        x: attributes.without_unit(x, extras.pop(x).select(kept), reading.notes) for x in others
+    }
     reading.notes[:] = dict.fromkeys(reading.notes)
     pa.default_memory_pool().release_unused()
     return Events(users, items, carried, reading, unit, _roles(table, positions, baskets), cells)

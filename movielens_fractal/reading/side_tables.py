@@ -98,7 +98,8 @@ def _opened(
         if len(files) == 1 and (rows := arrow.with_ranged_index(files[0])) is not None:
             given, files = rows, []
         for named in (((role, logs_name),), (("rating", None),), ((role, "id"),)):
-            own, reading = ReadOptions(named, encoding=options.encoding), Reading()
+            own = ReadOptions(named, encoding=options.encoding, all_columns=True)
+            reading = Reading()
             table = (
                 detect.table_of(files, str(given), own, reading)
                 if files

@@ -74,5 +74,12 @@ def concatenated(pieces: Sequence[Column]) -> Column:
         whole = pa.concat_tables(tables, promote_options="permissive" if exact else "default")
         return Column(whole.column(0), where, all(piece.is_typed for piece in pieces))
     except pa.ArrowException:
-        whole = pa.concat_tables(pa.table([x.cast(pa.string())], [""]) for x in values)
-        return Column(whole.column(0), where)
+        if not any(pa.types.is_nested(x.type) for x in values):
+            whole = pa.concat_tables(pa.table([x.cast(pa.string())], [""]) for x in values)
+            return Column(whole.column(0), where)
+    kind = next(x.type for x in values if pa.types.is_nested(x.type))
+    for piece in pieces:
+        if piece.values.type != kind and piece.values.null_count < len(piece.values):
+            raise Error(f"{piece.where(0)}: a column holds {piece.values.type}, elsewhere {kind}")
+    chunks = (x.chunks if x.type == kind else [pa.nulls(len(x), kind)] for x in values)
+    return Column(pa.chunked_array(itertools.chain(*chunks), kind), where, is_typed=True)

@@ -5,7 +5,7 @@ import html
 import pathlib
 from typing import Any
 
-from movielens_fractal.config import SPLITS, label_of
+from movielens_fractal.config import SPLITS, label_of, meaningless
 from movielens_fractal.report import figures, next_item
 from movielens_fractal.report.measures import NEGATIVES
 
@@ -20,7 +20,8 @@ def render(facts: dict[str, Any]) -> str:
     config, source, expansion = facts["config"], facts["source"], facts["expansion"]
     kind = f"{config['rows']}x{config['cols']}" if "keep_rates" in facts else "Long-tail"
     title = html.escape(f"{kind} expansion of {label_of(config['source'])}")
-    settings = ", ".join(f"{key}={value}" for key, value in config.items() if value is not None)
+    unused = meaningless(config.get("growth", "fractal"))
+    settings = ", ".join(f"{x}={y}" for x, y in config.items() if y is not None and x not in unused)
     style = pathlib.Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
     notes = "".join(
         f'<p class="note">{html.escape(x)}</p>' for x in (settings, *facts["source_notes"])

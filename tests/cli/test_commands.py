@@ -68,3 +68,10 @@ def test_an_unexpected_failure_has_a_status_of_its_own(monkeypatch, capsys):
     monkeypatch.setattr("movielens_fractal.cli.commands.verify", lambda arguments: {}["key"])
     assert command("verify", "demo") == 70
     assert "KeyError" in capsys.readouterr().err
+
+
+def test_verify_takes_the_name_that_build_prints(tmp_path, capsys):
+    assert command("build", "demo_long_tail", "--num-users=1k", "--data-dir", tmp_path) == 0
+    name = capsys.readouterr().out.split("'")[1]
+    for spelt in (name, name.partition("/")[2], tmp_path / name):
+        assert command("verify", spelt, "--data-dir", tmp_path) == 0

@@ -47,6 +47,8 @@ def test_events_are_met_by_the_rate_the_blocks_or_the_users(fields):
         ({"num_users": 10}, "num_users"),
         ({"num_users": 50e6, "num_items": 5e6}, "num_items"),
         ({"rows": 2, "cols": 2, "num_events": 1e9}, "num_events"),
+        ({"rows": 2000, "num_items": "1T"}, "num_items"),
+        ({"num_users": "1T", "cols": 1400}, "num_users"),
         ({"num_events": 5}, "num_events"),
         (LONG_TAIL | {"num_items": 9}, "num_items"),
         (LONG_TAIL | {"rows": 2, "num_items": 1e9}, "num_items"),
@@ -68,6 +70,7 @@ def test_a_size_that_cannot_be_had_is_refused_with_one_that_can(fields, name):
         ({"num_users": "lots"}, "a number like 50000000, 5e7 or 50M"),
         ({"num_users": 5000, "rows": 5}, "rows and num_users both set the size"),
         ({"rows": 10**4, "cols": 10**3}, "blocks.*growth='long_tail' has no such limit"),
+        (LONG_TAIL | {"rows": 2, "cols": 4000}, "cols=4,000 cannot be had"),
         ({"time_spread": 0.5}, "time_spread has no meaning with growth='fractal'"),
     ],
 )

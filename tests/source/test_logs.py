@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -201,6 +202,7 @@ def test_a_recipe_pins_the_columns_and_the_tables_but_not_their_order(tmp_path, 
         ({"item_table": ITEMS.rename(columns={"sku": "key"})}, "one column of ids, called 'sku'"),
         ({"item_table": "itmes.csv"}, "item_table 'itmes.csv' is no file"),
         ({"item_table": ITEMS.set_index("sku").brand}, "must have rows and columns, got a Series"),
+        ({"item_table": ITEMS.assign(x=str(np.arange(2000)))}, "NumPy has cut the lists of x"),
         ({"item_table": True}, "comes with no movies.csv"),
         ({"growth": "fractal", "keep": "histories"}, "user_table needs growth='long_tail'"),
         ({"growth": "fractal", "user_table": None}, "repeats needs growth='long_tail' or keep="),
@@ -273,6 +275,9 @@ def test_only_a_tables_column_with_no_name_is_left_out(tmp_path, caplog, name):
         ("['a' 'b c'\n 'd']", ["a", "b c", "d"]),
         ("[New York, Children's]", ["New York", "Children's"]),
         ("[1 2]", [1, 2]),
+        ("[inf  3.]", [np.inf, 3]),
+        ("[None, '1']", [None, "1"]),
+        ("[datetime.date(2020, 1, 1)]", "[datetime.date(2020, 1, 1)]"),
         ("[np.int64(1), np.int64(2)]", [1, 2]),
         ("['1.1', '1.10']", ["1.1", "1.10"]),
         (repr(['it\'s "so"', "a\nb"]), ['it\'s "so"', "a\nb"]),
@@ -293,6 +298,9 @@ def test_lists_as_programs_spell_them(tmp_path, cell, expected):
         (["1.1", "1.10"], ["1.1", "1.10"]),
         (["+44", "1E5"], ["+44", "1E5"]),
         (pd.Categorical([3, 4]), [3, 4]),
+        ([Decimal(10**17 + 1), Decimal(1)], [10**17 + 1, 1]),
+        ([Decimal("19.99"), Decimal("123.35")], [19.99, 123.35]),
+        (pd.Categorical(pd.to_timedelta([1, 2], "s")), [1, 2]),
         (pd.to_timedelta([1500, None], "ms"), [1.5, None]),
         (pd.PeriodIndex(["2020-03", None], freq="M"), ["2020-03", None]),
         (pd.cut([20, 99], [18, 30]), ["(18, 30]", None]),
@@ -324,3 +332,28 @@ def test_a_word_in_a_row_that_no_event_names_gets_a_note(tmp_path, caplog):
     pd.concat([ITEMS, unsold]).to_csv(tmp_path / "items.csv", index=False)
     shop(item_table=tmp_path / "items.csv")
     assert "price is read as text, since 'call us' is no number" in caplog.text
+
+
+def test_durations_in_one_split_are_seconds_as_in_the_other(tmp_path):
+    LOG[:2].assign(x=2.0).to_csv(tmp_path / "test.csv", index=False)
+    source = {"train": LOG[:2].assign(x=pd.Timedelta(seconds=2)), "test": tmp_path / "test.csv"}
+    data = mf.expand("1x1", source=source, **SHOP | {"carry": "x"})
+    assert [data.table(0, 2, x)["x"].to_pylist() for x in source] == [[2, 2], [2, 2]]
+
+
+def test_a_key_that_json_has_only_far_down(tmp_path):
+    rows = [{"sku": f"x{k}", "customer": 1, "time": k} for k in range(1500)]
+    rows += [{"sku": "s0", "customer": 1, "time": 0, "x": 5}]
+    (path := tmp_path / "rows.jsonl").write_text("".join(f"{json.dumps(x)}\n" for x in rows))
+    assert features_of(path) == [5, None]
+    data = mf.expand("1x1", source=path, **SHOP | {"carry": "x"})
+    assert data.table(0, 1)["x"].drop_null().to_pylist() == [5]
+
+
+def test_lists_in_one_part_of_a_table_and_not_in_another(tmp_path, caplog):
+    TWO[:1].assign(x=[["a", "b"]]).to_parquet(tmp_path / "part-0.parquet")
+    TWO[1:].assign(x=np.nan).to_parquet(tmp_path / "part-1.parquet")
+    assert features_of(tmp_path) == [["a", "b"], None]
+    TWO[1:].assign(x=0.5).to_parquet(tmp_path / "part-1.parquet")
+    with pytest.raises(mf.Error, match=r"part-1\.parquet, row 1: a column holds double"):
+        features_of(tmp_path)

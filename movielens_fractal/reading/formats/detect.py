@@ -83,7 +83,7 @@ def _one(file: File, options: ReadOptions, reading: Reading, dialects: _Dialects
     if any(
         re.match(r'\s*\{\s*"', line) for line in head.lstrip().split("\n", 2)[:2]
     ) and not re.match(r"\w", head):
-        return json_lines.table(text)
+        return json_lines.table(text, options)
     if dialect := dialects.known(file, head):
         return csv.table(text, dialect, options, reading.notes)
     if item_lists.fits(head, options):

@@ -11,6 +11,7 @@ import pyarrow.json
 
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import parallel
+from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.formats import arrow
 from movielens_fractal.reading.formats.lines import Chunk, Text
 from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table, concatenated
@@ -18,11 +19,14 @@ from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table, concaten
 Path = tuple[str, ...]  # the keys that lead to a value
 
 
-def table(text: Text) -> Table:
+def table(text: Text, options: ReadOptions) -> Table:
     head = Chunk(b"\n" + text.head().encode(), 1)
     rows = [row for _, row in zip(range(SAMPLE_ROWS), _rows(text.label, head), strict=False)]
     paths = list(dict.fromkeys(path for row in rows for path in row))
     cells = [[row.get(path) for row in rows] for path in paths]
+    for path, value in _late_keys(text, paths, options).items():
+        paths.append(path)
+        cells.append([value])
 
     def load(repeating: Sequence[int], others: Sequence[int]) -> dict[int, Column]:
         wanted = [*repeating, *others]
@@ -33,6 +37,19 @@ def table(text: Text) -> Table:
         return {at: concatenated([piece[k] for piece in pieces]) for k, at in enumerate(wanted)}
 
     return arrow.table(text.label, [".".join(path) for path in paths], map(_array, cells), load)
+
+
+def _late_keys(text: Text, known: list[Path], options: ReadOptions) -> dict[Path, Any]:
+    """Returns a value of each wanted key that the first rows lack. Spark leaves out null ones."""
+    lacking = {*(options.carry or ())} - {".".join(path) for path in known}
+    found: dict[Path, Any] = {}
+    for row in (row for chunk in text.chunks() for row in _rows(text.label, chunk)):
+        if not options.all_columns and len(found) == len(lacking):
+            break
+        for path in row.keys() - known - found.keys():
+            if options.all_columns or ".".join(path) in lacking:
+                found[path] = row[path]
+    return dict(sorted(found.items()))
 
 
 def _rows(label: str, chunk: Chunk) -> Iterator[dict[Path, Any]]:

@@ -29,6 +29,8 @@ def one_table(parts: Sequence[Part], label: str, notes: list[str]) -> Table:
     if len(parts) > 1 and any(file.alone for _, file in parts):
         _check_alike(parts, label)
         notes.append(f"{len(parts):,} files are read as one table")
+    if unused := sorted({x for part, _ in parts for x in part.names or ()} - {*names}):
+        notes.append(f"columns that only some files have are not read: {', '.join(unused[:30])}")
 
     def place(part: Table, at: int) -> int:
         if part.names is None or part.names == first.names:

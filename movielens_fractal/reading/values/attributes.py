@@ -16,7 +16,7 @@ from movielens_fractal.reading.table import Column
 from movielens_fractal.reading.values.cells import as_text, dictionary_encoded, matches
 
 _INTEGER, _BOOLEAN = r"^(0|-?[1-9]\d{0,18})$", "(?i)^(true|false)$"
-_NUMBER = DECIMAL.replace(r"\.", "[.,]")
+_NUMBER = DECIMAL.replace(r"\.", "[.,]") + "|(?i)^[-+]?inf(inity)?$"
 _CODE = r"^(-?0\d|\+?\d{16,}$)"  # a number's digits that stand for a name, as in 007
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
 
@@ -28,9 +28,22 @@ def of(cells: dict[str, Column], notes: list[str]) -> Iterator[tuple[Attribute, 
     pa.default_memory_pool().release_unused()
 
 
+def without_unit(name: str, column: Column, notes: list[str]) -> Column:
+    """Returns durations as seconds, and any other column as it is."""
+    if not pa.types.is_duration(kind := _of_values(column.values.type)):
+        return column
+    notes.append(f"{name} is read as seconds")
+    ticks = column.values.cast(kind).cast(pa.int64()).cast(pa.float64(), safe=False)
+    return column._replace(values=pc.divide(ticks, _PER_SECOND[kind.unit]))
+
+
+def _of_values(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
 def typed(name: str, column: Column, notes: list[str]) -> pa.Array:
     """Returns Booleans, numbers or a dictionary of text, with nulls for gaps."""
-    found = _as_declared(name, column, notes)
+    found = _as_declared(name, without_unit(name, column, notes))
     if found is None:
         found = _parsed(name, column, notes)
     if pa.types.is_integer(found.type) and found.null_count:
@@ -41,23 +54,18 @@ def typed(name: str, column: Column, notes: list[str]) -> pa.Array:
     return found
 
 
-def _as_declared(name: str, column: Column, notes: list[str]) -> pa.Array | None:
-    """Returns None for text, and for what is best read as text, such as dates."""
+def _as_declared(name: str, column: Column) -> pa.Array | None:
+    """Returns None for text, and for what is best read as text, such as dates and decimals."""
     values, kind = column.values, column.values.type
     if pa.types.is_nested(kind):
         raise Error(f"{column.where(0)}: {name} holds {kind}, and not one value in each row")
-    inner = kind.value_type if pa.types.is_dictionary(kind) else kind
-    if getattr(inner, "extension_name", "").startswith("pandas."):  # periods and intervals
+    if getattr(_of_values(kind), "extension_name", "").startswith("pandas."):  # periods, intervals
         whole = values.combine_chunks()
         whole = whole.dictionary_decode() if pa.types.is_dictionary(kind) else whole
         texts = pa.array([*map(str, whole.drop_null().to_pandas())], pa.string())
         gaps = pa.nulls(len(whole), pa.string())
         return pc.replace_with_mask(gaps, whole.is_valid(), texts).dictionary_encode()
-    if pa.types.is_duration(kind):
-        notes.append(f"{name} is read as seconds")
-        ticks = values.cast(pa.int64()).cast(pa.float64(), safe=False)
-        return pc.divide(ticks, _PER_SECOND[kind.unit]).combine_chunks()
-    if pa.types.is_decimal(kind) or pa.types.is_float16(kind):
+    if pa.types.is_float16(kind):
         return values.cast(pa.float64()).combine_chunks()
     is_plain = pa.types.is_integer(kind) or pa.types.is_floating(kind) or kind == pa.bool_()
     return values.combine_chunks() if is_plain and kind != pa.uint64() else None

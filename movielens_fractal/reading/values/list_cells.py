@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from movielens_fractal.errors import Error
 from movielens_fractal.reading.formats import arrow
 from movielens_fractal.reading.table import Column
 from movielens_fractal.reading.values import attributes
@@ -15,7 +16,8 @@ from movielens_fractal.reading.values.cells import matches
 _LEAST_WITH_BARS = 0.1  # the share of a column's distinct cells, if it has lists
 _QUOTED = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
 _GAP = r"None|null|nan|NaN|<NA>"
-_LITERAL = rf"{_QUOTED}|{_GAP}|[-+]?[\d.]+(?:e[-+]?\d+)?|[Tt]rue|[Ff]alse"
+_LITERAL = rf"{_QUOTED}|{_GAP}|[-+]?(?:[\d.]+(?:e[-+]?\d+)?|inf)|[Tt]rue|[Ff]alse"
+_NESTED = r"^\[\s*([\[{(]|[\w.]+\(\d+, )"  # lists, records, or calls such as date(2020, 1, 1)
 _ELEMENT = re.compile(rf"\s*(?:np\.\w+\(({_LITERAL})\)|({_LITERAL}))(?:\s*,|\s+|$)")
 
 
@@ -29,6 +31,10 @@ def typed(name: str, column: Column, notes: list[str]) -> pa.Array:
         if not pa.types.is_dictionary(found.type) or not (split := _split(found.dictionary)):
             notes += doubts
             return found
+        if matches(found.dictionary, r"^\[[^,]*\s\.\.\.\s").any():
+            raise Error(
+                f"NumPy has cut the lists of {name} short, with '...'; save them as Parquet"
+            )
         notes.append(f"{name} is read as lists")
         lists, is_typed = split[0].take(found.indices), split[1]
     ends = np.cumsum(pc.list_value_length(lists).fill_null(0))
@@ -44,10 +50,10 @@ def typed(name: str, column: Column, notes: list[str]) -> pa.Array:
 def _split(texts: pa.Array) -> tuple[pa.Array, bool] | None:
     """Returns each text as a list, and whether they quote their words; or None, if they are not."""
     if matches(texts, r"(?s)^(\[.*\])?$").all() and matches(texts, r"^\[").any():
-        if matches(texts, r"^\[\s*[\[{(]").any():  # lists of lists, or of records
+        if matches(texts, _NESTED).any():
             return None
         lists = [_elements(x[1:-1].strip()) if x else None for x in texts.to_pylist()]
-        is_quoted = matches(texts, r"""^\[\s*(np\.\w+\()?['"]""").any()
+        is_quoted = matches(texts, r"""[\[(\s,]['"]""").any()
         return pa.array(lists, pa.large_list(pa.string())), bool(is_quoted)
     if matches(texts, r"\|").mean() >= _LEAST_WITH_BARS:
         return pc.split_pattern(texts, "|"), False
