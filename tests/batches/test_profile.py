@@ -70,6 +70,12 @@ def test_a_cache_that_is_never_full_has_no_figure(each_growth, caplog):
     assert found["source"]["events"] == each_growth.source.train.nnz
 
 
+def test_the_size_of_a_cache_is_a_number(tiny):
+    assert list(tiny.profile(cache_rows=np.array(5))["source"]["lru"]) == [5]
+    with pytest.raises(mf.Error, match="cache_rows must be an integer, got None"):
+        tiny.profile(cache_rows=[None])
+
+
 def test_the_command(capsys):
     words = "profile", "demo_long_tail", "--width=64", "--dtype=bfloat16", "--cache-rows=100,1M"
     assert support.command(*words) == 0
@@ -86,4 +92,5 @@ def test_the_report_of_a_long_tail_has_the_curve(tiny_csv, tmp_path):
     curve = json.loads((tmp_path / "r.json").read_text())["cache"]["expansion"]
     found = mf.expand("3x4", source=tiny_csv, growth="long_tail").profile(cache_rows=curve["rows"])
     assert curve["hit_rate"] == [*found["expansion"]["lru"].values()]
-    assert "A cache of items" in (tmp_path / "r.html").read_text("utf-8")
+    assert "A cache of items" in (page := (tmp_path / "r.html").read_text("utf-8"))
+    assert "mean_keep_rate" not in page

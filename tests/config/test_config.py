@@ -143,4 +143,4 @@ def test_different_records_mean_different_identities(tiny_csv, tmp_path, name):
 
 def test_the_reader_is_given_the_fields_of_its_stage():
     fields = config.values_at(config.Stage.READING, mf.Config())
-    assert ReadOptions()._asdict() == fields | {"misread": False}
+    assert ReadOptions()._asdict() == fields | {"misread": False, "all_columns": False}
