@@ -9,6 +9,7 @@ import pathlib
 import shutil
 import zlib
 
+import numpy as np
 import pandas as pd
 import pytest
 import tensorflow_datasets as tfds
@@ -20,6 +21,7 @@ from tests.support import SPLITS, command
 FIELDS = {"mean_keep_rate": 0.6, "seed": 3, "with_ratings": True}
 BUILD = "tensorflow_datasets/movielens_fractal/2x2_cdd97b2f2886e025/1.0.0"
 PUBLISHED = "train=train.csv,validation=validation.csv,test=test.csv"
+SHOP = "--source", "events.csv", "--item-table", "items.csv", "--user-table", "users.csv"
 
 
 def unpack(commit, folder, monkeypatch):
@@ -41,6 +43,11 @@ def format_2(tmp_path, monkeypatch):
 @pytest.fixture
 def format_3(tmp_path, monkeypatch):
     unpack("c1abe8d", tmp_path, monkeypatch)
+
+
+@pytest.fixture
+def format_4(tmp_path, monkeypatch):
+    unpack("ca7baab", tmp_path, monkeypatch)
 
 
 @pytest.fixture
@@ -139,7 +146,43 @@ def test_a_later_build_is_found_under_its_name_and_verifies(request, release, fi
     assert command("verify", folder, "--source", "ratings.csv") == 0
 
 
-@pytest.mark.parametrize("release", ["format_2", "format_3"])
+@pytest.mark.parametrize(
+    ("folder", "flags"),
+    [
+        *((x, SHOP) for x in ("mlperf", "hstu", "sasrec", "parquet", "dlrm_v4")),
+        *(
+            (f"dlrm_v4_{x}", ("--source", f"{x}.csv"))
+            for x in ("plays", "ratings", "shares_and_gaps", "a_word")
+        ),
+        *(
+            (f"{x}_overlap", ("--source", "train=train.csv,test=test.csv"))
+            for x in ("mlperf", "hstu", "sasrec", "dlrm_v4")
+        ),
+    ],
+)
+def test_an_export_of_the_fourth_release_verifies(format_4, folder, flags):
+    assert command("verify", folder, *flags) == 0
+
+
+def test_a_build_of_a_log_is_found_under_its_name_and_verifies(format_4):
+    (folder,) = pathlib.Path().resolve().glob("tensorflow_datasets/*/2x2_*/1.0.0")
+    fields = json.loads((folder / "recipe.json").read_text())["config"]
+    fields |= {"source": "events.csv", "item_table": "items.csv", "user_table": "users.csv"}
+    builder = tfds.builder("movielens_fractal", config=mf.Config(**fields))
+    assert builder.data_dir == str(folder)
+    today = mf.expand(mf.Config(**fields)).as_dataset("test")
+    np.testing.assert_equal(support.records(builder.as_dataset("test")), support.records(today))
+    assert command("verify", folder, *SHOP) == 0
+
+
+def test_a_dlrm_v4_export_whose_labels_were_right_is_known_to_be_there(format_4, capsys):
+    flags = ["--source=plays.csv", "--growth=long_tail", "--with-timestamps", "--repeats"]
+    flags += ["--seed=3", "--carry=event_type,played_ratio_pct,is_organic", "--format=dlrm_v4"]
+    assert command("export", "2x2", *flags, "--out=dlrm_v4_plays") == 0
+    assert "Already exported" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("release", ["format_2", "format_3", "format_4"])
 def test_batches_keep_their_repr_and_their_arrays(request, release):
     """Grain's checkpoints hold the repr."""
     request.getfixturevalue(release)
