@@ -73,12 +73,14 @@ def expand(
     if isinstance(config, Expansion):
         if not overrides:
             return config
-        data_dir = data_dir or config._plan.workspace.root
-        config = config.config
+        return Expansion(opening.changed(config._plan, data_dir, manual_dir, overrides))
     return Expansion(opening.open_plan(config, data_dir, manual_dir, overrides))
 
 
 def plan_of(data: "Data") -> plan.Plan:
+    """Returns the plan of whatever a batch maker was given as its data."""
+    if data is None:  # to `expand` that means the default, which is a download
+        raise Error("data must be an expansion, or what expand takes, such as 'demo'; got None")
     return expand(data)._plan
 
 
@@ -105,10 +107,13 @@ class Expansion:
         """The config, with every override applied."""
         return self._plan.config
 
-    @property
+    @functools.cached_property
     def source(self) -> Source:
-        """The matrix that is expanded, with its original ids."""
-        return self._plan.source
+        """The matrix that is expanded, with its original ids.
+
+        With repeats, each access to one of its matrices makes a copy, which SciPy may change.
+        """
+        return self._plan.source.for_scipy()
 
     @property
     def recipe(self) -> dict[str, Any]:
@@ -119,7 +124,7 @@ class Expansion:
     def reduced(self) -> Float64s:
         """The reduced matrix, [rows, cols]."""
         self._check_blocks("reduced")
-        return derived.reduced_matrix(self.config, self.source, self._plan.workspace)
+        return derived.reduced_matrix(self.config, self._plan.source, self._plan.workspace)
 
     @property
     def keep_rates(self) -> Float64s:
@@ -241,7 +246,7 @@ class Expansion:
 
         from movielens_fractal.output import arrow
 
-        if role not in self.source.tables:
+        if role not in self._plan.source.tables:
             raise Error(f"this expansion has no table of {role}s; expand with {role}_table=")
         return pa.table(arrow.features(self._plan, role, ids.reshape(-1)))
 

@@ -85,9 +85,10 @@ def eval_batches(
 
     There is a row for each user who has an item in `split`, "test" or "validation", in id order.
     It holds `num_negatives` items, drawn with replacement from those that they have in neither that
-    split nor an earlier one, and then one of their items of that split, chosen by `seed`. The last
-    batch is padded with rows of weight 0. The other arguments are as in `train_batches`, but
-    `negatives` cannot be "popular".
+    split nor an earlier one, and then one of their items of that split, chosen by `seed`. With
+    repeats, a negative may be an item of an earlier split, as the positive may. The last batch is
+    padded with rows of weight 0. The other arguments are as in `train_batches`, but `negatives`
+    cannot be "popular".
 
     >>> mf.ncf.eval_batches(data, 64, num_negatives=99)[0][1].shape
     (64, 100)

@@ -76,12 +76,13 @@ def eval_batches(
     layout: str = "padded",
     times: str = "source",
 ) -> Batches:
-    """Returns batches (features, target, weight), with the users of `train_batches` in id order.
+    """Returns batches (features, target, weight), for each user with a known event, in id order.
 
-    The features have the latest events of the splits before `split`, "test" or "validation". The
-    target, [batch], is the event of `split` that comes next: in the source history that the user
-    was last active in, or after a cut or in a published split with times, in any. `seed` chooses
-    among ties. The weight is 0 for padding, and for a user who has no such event.
+    The known events are those of the splits before `split`, "test" or "validation", and the
+    features have the latest of them. The target, [batch], is the event of `split` that comes next:
+    in the source history that the user was last active in, or after a cut or in a published split
+    with times, in any. `seed` chooses among ties. The weight is 0 for padding, and for a user who
+    has no such event.
 
     >>> features, target, weight = mf.sequences.eval_batches(data, 128, length=50)[0]
     """
@@ -128,9 +129,11 @@ def event_batches(
         period: None for one global shuffle. Otherwise seconds or a `timedelta`: periods of this
             length, counted from time 0, come in order and each is shuffled. Not with dropout.
         num_negatives: How many items to draw from those that the user has in none of those splits.
+            With repeats, a held-out split's negatives avoid only the user's items of that split.
         negatives: "uniform", or on a grid "same_column", from the block column of the event.
         label: What the event's item is labelled with in place of 1: a column's value, where a gap
-            has the weight 0; or for {"kind": ["buy"]}, whether it is one of those.
+            has the weight 0; or for {"kind": ["buy"]}, whether it is one of those. A range is an
+            interval: {"rating": range(4, 6)} is 1 from 4 up to 6, so for 4.5 too.
         known: The carried columns of the event itself to give. Any other could be its outcome.
             With a label, that goes for the rating too.
         features: The columns to give for histories, items and users. The default is all.

@@ -93,6 +93,12 @@ def test_the_keras_snippet_learns_nothing_from_a_weight_of_0(tmp_path):
     assert not changed[0::2].any()
 
 
+def test_the_error_bar_of_16_copies_is_about_that_of_their_source(tmp_path):
+    names = run(blocks(ROOT / "docs/baselines.md", "python"), tmp_path)
+    over_all_users = np.std(names["hits"]) / np.sqrt(len(names["hits"]))
+    assert 3 < names["standard_error"] / over_all_users < 4.1  # copies that were equal give 4
+
+
 @pytest.mark.slow
 def test_keras_on_jax_needs_no_tensorflow():
     support.needs("jax")

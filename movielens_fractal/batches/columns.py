@@ -1,5 +1,6 @@
 """Which columns of a log an event batch gives, and its label."""
 
+import functools
 import numbers
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ import numpy as np
 from movielens_fractal.errors import Error, no_column, suggestion
 from movielens_fractal.expansion import caveats
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations.arrays import Float32s
+from movielens_fractal.foundations.arrays import Bools, Float32s
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Carried, Schema
 
 Label = str | Mapping[str, Any]
@@ -94,37 +95,60 @@ def labeller(plan: Plan, label: Label | None) -> tuple[Schema, Callable[[Carried
                 f"label={ {label: list(column.words[1:2])} }"
             )
         return (column,), lambda carried: carried[column].astype(np.float32)
-    codes = {x: _codes(plan, x, label[x.name]) for x in _named(label, of_events)}
+    tests = {column: _test(plan, column, label[column.name]) for column in _named(label, of_events)}
 
     def matches(carried: Carried) -> Float32s:
-        return np.all([np.isin(carried[x], codes[x]) for x in codes], axis=0).astype(np.float32)
+        passes = [test(carried[column]) for column, test in tests.items()]
+        return np.all(passes, axis=0).astype(np.float32)
 
-    return tuple(codes), matches
+    return tuple(tests), matches
 
 
-def _codes(plan: Plan, column: Attribute, values: Sequence[Any]) -> np.ndarray:
-    """Each value must occur, or of a range, some."""
-
-    def code(value: Any) -> Any:
-        if column.words:
-            return column.words.index(value) if value in column.words else -1
-        if not isinstance(value, numbers.Real):
-            return np.nan
-        return np.dtype(column.dtype).type(value) if "float" in column.dtype else value
-
-    def occurs(codes: list[Any]) -> bool:
-        return any(np.isin(piece, codes).any() for piece in _pieces(plan, column))
-
-    for group in [values] if isinstance(values, range) or not values else [[x] for x in values]:
-        if not occurs([code(x) for x in group]):
-            words, value = column.words[1:13], group[0] if len(group) == 1 else group
-            has = f", only {', '.join(map(repr, words))}." if words else ""
-            near = suggestion(value, filter(None, column.words))
-            raise Error(f"the label's {column.name} is never {value!r}{has}{near}")
+def _test(plan: Plan, column: Attribute, values: Sequence[Any]) -> Callable[[np.ndarray], Bools]:
+    """Returns what tells a column's positive values. Each must occur, or of a range, some."""
+    test: Callable[[np.ndarray], Bools]
+    if isinstance(values, range) and not column.words:
+        test = functools.partial(_is_within, values)
+        absent = [] if any(test(piece).any() for piece in _pieces(plan, column)) else [values]
+    else:
+        listed = [values] if isinstance(values, range) else values
+        codes = [_code(column, value) for value in listed]
+        test = functools.partial(np.isin, test_elements=np.array(codes))
+        absent = [x for x, code in zip(listed, codes, strict=True) if not _has(plan, column, code)]
+    if absent or not values:
+        value, words = absent[0] if absent else values, column.words[1:13]
+        only = f", only {', '.join(map(repr, words))}." if words else ""
+        near = suggestion(value, filter(None, column.words))
+        raise Error(f"the label's {column.name} is never {value!r}{only}{near}")
     gaps = (x == 0 if column.words else x != x for x in _pieces(plan, column))
     if not (column.words and None in values) and any(x.any() for x in gaps):
         caveats.once(f"{column.name} has gaps, and those events get the label 0")
-    return np.array([code(x) for x in values])
+    return test
+
+
+def _is_within(wanted: range, values: np.ndarray) -> Bools:
+    """A range with steps of 1 is an interval, so `range(4, 6)` has 4.5 and 5.9, and not 6."""
+    if not wanted:
+        return np.zeros(values.shape, bool)
+    least, most = sorted((wanted[0], wanted[-1]))
+    values = values.astype(np.float64 if values.dtype.kind == "f" else np.int64)
+    is_inside = (least <= values) & (values < most + 1)
+    if (step := abs(wanted.step)) > 1:
+        is_inside[is_inside] = values[is_inside] % step == least % step
+    return is_inside
+
+
+def _code(column: Attribute, value: Any) -> Any:
+    """Returns a value as the column stores it, or else something that equals nothing there."""
+    if column.words:
+        return column.words.index(value) if value in column.words else -1
+    if not isinstance(value, numbers.Real):
+        return np.nan
+    return np.dtype(column.dtype).type(value) if "float" in column.dtype else value
+
+
+def _has(plan: Plan, column: Attribute, code: Any) -> bool:
+    return any(np.isin(piece, [code]).any() for piece in _pieces(plan, column))
 
 
 def _pieces(plan: Plan, column: Attribute) -> Iterator[np.ndarray]:

@@ -31,7 +31,7 @@ def sequence_events(
     known: list[str] | None = None,
     features: list[str] | None = None,
 ) -> Maker:
-    plan = plan if split == "train" else plan.in_turn()
+    plan = plan if split == "train" else plan.without_overlap(split).in_turn()
     choice = columns.Choice.of(plan, label, known, features)
     style = Style(plan, batch_size, length, shard, layout, times, choice)
     outcomes, label_of = columns.labeller(plan, label)
@@ -43,7 +43,7 @@ def sequence_events(
     order, schedule, sampler = events.order(plan, own, period), style.schedule(own.size), None
     if num_negatives:
         check_negatives_exist(plan, split)
-        sampler = style.train.sampler(plan.up_to(split)[1:], negatives)
+        sampler = style.train.sampler([plan.splits[x] for x in plan.barred(split)], negatives)
 
     def compute(numbers: Int64s, firsts: Int64s) -> Batch:
         frame, keys = Frame(style, schedule, firsts), events.epoch_keys(seed, numbers)

@@ -7,6 +7,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from movielens_fractal.errors import Error, check_array, check_int
+from movielens_fractal.expansion import caveats
 from movielens_fractal.foundations.arrays import Float32s
 
 
@@ -28,7 +29,8 @@ def metrics(
             was drawn twice counts once. For all items, each user's positive, [users].
         k: The length of the list that a user is shown.
         seen: For all items, those to leave out of each ranking: a sparse [users, num_items]
-            matrix, such as rows of `data.users`.
+            matrix, such as rows of `data.users`. A positive is always ranked, so with repeats,
+            where users come back to items, leave this out.
 
     >>> mf.ncf.metrics([[0.2, 0.9, 0.5]], [[4, 5, 7]], k=2).hit_rate.tolist()
     [1.0]
@@ -48,7 +50,7 @@ def metrics(
     elif seen is None:
         rank = _rank_among_sampled(scores, item_ids)
     else:
-        raise Error("seen is for a ranking of all items; sampled negatives are never train items")
+        raise Error("seen is for a ranking of all items, and not of sampled negatives")
     hit = rank < k
     return Metrics(hit.astype(np.float32), (hit / np.log2(rank + 2)).astype(np.float32))
 
@@ -125,5 +127,13 @@ def _rank_among_all(
         seen = seen if scipy.sparse.issparse(seen) else _array("seen", seen)
         if np.shape(seen) != scores.shape:
             raise Error(f"seen must have the shape of scores, {scores.shape}, got {np.shape(seen)}")
-        behind[scipy.sparse.coo_array(seen).coords] = True  # a stored rating of 0 counts too
+        seen_users, seen_items = scipy.sparse.coo_array(seen).coords  # a stored 0 counts too
+        behind[seen_users, seen_items] = True
+        returning_users = np.unique(seen_users[seen_items == positives[seen_users]])
+        if 0 < len(returning_users) < len(users):
+            caveats.once(
+                "some positives are in seen= and others are not. Hiding all of a user's past items "
+                "but the answer makes the hit rate too high, so with repeats, leave seen= out. "
+                "Without repeats, leave out the rows of weight 0, whose targets are only padding."
+            )
     return scores.shape[1] - np.count_nonzero(behind, axis=1)

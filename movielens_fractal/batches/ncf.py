@@ -22,7 +22,7 @@ def ncf_training(
 ) -> Maker:
     train = plan.splits["train"]
     epoch = Training.of(plan, batch_size, num_negatives, seed, negatives, Shard.of(shard))
-    sampler, schedule = train.sampler([], negatives), epoch.schedule
+    sampler, schedule = train.sampler([train], negatives), epoch.schedule
     order = epoch.key, schedule.rows, low_bits(schedule.rows), epoch.copies
 
     def compute(numbers: Int64s, firsts: Int64s) -> Batch:
@@ -50,8 +50,8 @@ def ncf_evaluation(
     negatives: str = "uniform",
 ) -> Maker:
     epoch = Evaluation.of(plan, split, users_per_batch, num_negatives, seed, Shard.of(shard))
-    train, schedule, width = epoch.known[0], epoch.schedule, epoch.width
-    sampler = train.sampler([*epoch.known[1:], epoch.held], checked_kind(negatives))
+    train, schedule, width = epoch.train, epoch.schedule, epoch.width
+    sampler = train.sampler(epoch.barred, checked_kind(negatives))
 
     def compute(_: Int64s, firsts: Int64s) -> Batch:
         shape = len(firsts), schedule.size, width

@@ -1,4 +1,4 @@
-"""Batches with a row for each user who has a train event."""
+"""Batches with a row for each user who has a history."""
 
 import functools
 
@@ -9,7 +9,6 @@ from movielens_fractal.batches.layouts import Frame, Style
 from movielens_fractal.errors import check_choice, check_seed
 from movielens_fractal.expansion import caveats, targets
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.roster import Roster
 from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.randomness import Purpose
@@ -74,14 +73,16 @@ def sequence_evaluation(
     layout: str = "padded",
     times: str = "source",
 ) -> Maker:
-    plan = plan.in_turn()
+    plan.held_out(split)
+    plan = plan.without_overlap(split).in_turn()
     style, seed = Style(plan, batch_size, length, shard, layout, times), check_seed("seed", seed)
     known, held = plan.held_out(split)
     plan.filled(split)
-    roster = plan.filled("train").roster()
+    plan.filled("train")
+    roster = known.roster()
     schedule = style.schedule(roster.size)
     if isinstance(plan.config.source, dict):
-        _warn_of_untested(plan, split, roster)
+        _warn_of_untested(plan, split)
 
     def compute(_: Int64s, firsts: Int64s) -> Batch:
         frame = Frame(style, schedule, firsts)
@@ -95,15 +96,18 @@ def sequence_evaluation(
     return Maker(schedule, 1, style.width, compute, style.int64s)
 
 
-def _warn_of_untested(plan: Plan, split: str, roster: Roster) -> None:
-    """A published split may hold out events from anywhere in a history."""
-    seen = min(roster.size, _USERS_SURVEYED)
-    users, (known, held) = roster.users(np.arange(seen) * roster.size // seen), plan.held_out(split)
-    waiting = held.histories(users)
-    tested = np.count_nonzero(targets.following(known.histories(users, 1), waiting, plan, 0).sizes)
-    if tested < (having := np.count_nonzero(waiting.sizes)):
+def _warn_of_untested(plan: Plan, split: str) -> None:
+    """A published split may hold out events from anywhere in a history, or a user's whole."""
+    known, held = plan.held_out(split)
+    roster = held.roster()
+    surveyed = min(roster.size, _USERS_SURVEYED)
+    users = roster.users(np.arange(surveyed) * roster.size // surveyed)
+    target = targets.following(known.histories(users, 1), held.histories(users), plan, seed=0)
+    tested = np.count_nonzero(target.sizes)
+    if tested < surveyed:
+        scope = ", in a sample" if surveyed < roster.size else ""
         caveats.once(
-            f"only {tested:,} of {having:,} users with {split} events are scored"
-            f"{', in a sample' * (seen < roster.size)}: the others have none that follows their "
-            "latest known event, and get the weight 0. ncf.eval_batches scores them all."
+            f"only {tested:,} of {surveyed:,} users with {split} events are scored{scope}: the "
+            "others have no known event, or no held-out one that follows their latest. "
+            "ncf.eval_batches scores them all."
         )

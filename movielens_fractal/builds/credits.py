@@ -1,6 +1,6 @@
 """What a built data set says about itself: description, citations and terms."""
 
-from movielens_fractal.config import Config, label_of, recipe_format
+from movielens_fractal.config import NEVER, Config, label_of, recipe_format
 from movielens_fractal.source import releases
 
 HOMEPAGE = "https://grouplens.org/datasets/movielens/"
@@ -36,6 +36,8 @@ def description(config: Config) -> str:
     origin = label_of(config.source).replace("the table", "a table")
     if recipe_format(config) < 3:
         splits = "Both splits have", "Test descends from each source user's last interactions."
+    elif config.test_from == NEVER:
+        splits = "Train has", "Nothing is held out, so there is no other split."
     else:
         splits = "Each split has", "The splits were made in the source, before it was grown."
     method = "by the randomized Kronecker product of Belletti et al. (2019)"

@@ -8,6 +8,8 @@ import tensorflow_datasets as tfds
 from etils import etree
 
 from movielens_fractal.builds import random_access
+from movielens_fractal.config import NO_TEST_SPLIT
+from movielens_fractal.errors import Error
 from movielens_fractal.foundations import tfds_internals
 
 _log = logging.getLogger(__name__)
@@ -26,6 +28,7 @@ def as_dataset(
     from movielens_fractal.streams import records
 
     info, read_config = builder.info, read_config or tfds.ReadConfig()
+    _check_split(builder, split)
     _warn_if_partial(builder)
     ordered = not shuffle_files and read_config.interleave_cycle_length in (1, "missing")
     symbolic = getattr(read_config.options, "experimental_symbolic_checkpoint", False)
@@ -48,6 +51,7 @@ def as_dataset(
 def as_data_source(builder: Any, usual: Callable[..., Any], split: Any, **options: Any) -> Any:
     """`usual` serves ArrayRecord, and explains that a build is missing."""
     file_format = builder.info.file_format.value
+    _check_split(builder, split)
     if file_format not in random_access.FILES or not builder.info.splits:
         return usual(split, **options)
     _warn_if_partial(builder)
@@ -60,6 +64,13 @@ def as_data_source(builder: Any, usual: Callable[..., Any], split: Any, **option
     return etree.map(
         source, {name: name for name in builder.info.splits} if split is None else split
     )
+
+
+def _check_split(builder: Any, split: Any) -> None:
+    """TFDS would refuse a split that is not there, but could not say why it is not."""
+    splits = builder.info.splits
+    if splits and "test" not in splits and "test" in str(split):
+        raise Error(NO_TEST_SPLIT)
 
 
 def _warn_if_partial(builder: Any) -> None:

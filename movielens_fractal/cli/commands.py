@@ -8,7 +8,7 @@ from typing import Any
 from etils import epath
 
 from movielens_fractal.cli import TYPE_BYTES, summary
-from movielens_fractal.config import FIELDS
+from movielens_fractal.config import FIELDS, SPLITS
 from movielens_fractal.epochs.profile import describe
 from movielens_fractal.errors import Error, check_int
 from movielens_fractal.expansion.opening import Openable, open_plan
@@ -73,7 +73,7 @@ def export(arguments: Namespace) -> int:
     written = publish.export(job, target, arguments.overwrite)
     files = verification.manifest_of(target)["files"]
     kept, size = (sum(x.get(key, 0) for x in files.values()) for key in ("interactions", "bytes"))
-    total = job.plan.through(arguments.split).size
+    total = job.plan.through(min(arguments.split, job.plan.last_split, key=SPLITS.index)).size
     print(f"{'Exported' if written else 'Already exported'}: {target} ({storage.spelled(size)})")
     print("Tell its consumer: num_users={num_users}, num_items={num_items}".format(**job.sizes))
     if kept < total:

@@ -19,8 +19,9 @@ _MOST_USERS, _MOST_ITEMS, _MOST_ENTRIES = 30_000_000, 30_000_000, 1_000_000_000
 
 def facts(plan: Plan) -> dict[str, Any]:
     source, train = plan.source, plan.splits["train"]
+    test_items = np.empty(0, np.int32) if source.test is None else source.test.indices
     items = [
-        np.bincount(x.indices, minlength=train.shape.width) for x in (source.train, source.test)
+        np.bincount(x, minlength=train.shape.width) for x in (source.train.indices, test_items)
     ]
     return {
         "config": to_json(plan.config),
@@ -60,7 +61,9 @@ def _never_trained_on(plan: Plan) -> dict[str, int | None]:
         and train.shape.height * train.row_blocks.sum() <= _MOST_ENTRIES
     ):
         users = train.shape.num_users - train.roster().size
-    if train.shape.num_items <= _MOST_ITEMS and train.counting_cost <= 2 * _MOST_ENTRIES:
+    if "test" not in plan.splits:
+        items = 0
+    elif train.shape.num_items <= _MOST_ITEMS and train.counting_cost <= 2 * _MOST_ENTRIES:
         items = _only_in_test(*(plan.splits[x].item_counts() for x in ("train", "test")))
     return {"users_with_no_train_event": users, "test_items_never_trained_on": items}
 
@@ -82,7 +85,10 @@ def table(facts: dict[str, Any]) -> str:
     def counts(of: dict[str, Any]) -> list[tuple[str, str]]:
         numbers = {"users": of["num_users"], "items": of["num_items"], **of["num_interactions"]}
         lines = [(f"  {name}", f"{number:,}") for name, number in numbers.items()]
-        for key in ("users_with_no_train_event", "test_items_never_trained_on"):
+        if "test" not in numbers:
+            lines.append(("  test", "none, as test_from is never"))
+        cold = ["users_with_no_train_event", "test_items_never_trained_on"]
+        for key in cold if "test" in numbers else cold[:1]:
             words = key.replace("_", " ")
             text = f"{words}: too large to count" if of[key] is None else f"{of[key]:,} {words}"
             lines.append(("  cold", text))

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from movielens_fractal.config import checks, sizes
+from movielens_fractal.config.checks import NEVER as NEVER
 from movielens_fractal.config.checks import SPLITS as SPLITS
 from movielens_fractal.config.columns import checked_carry, checked_columns
 from movielens_fractal.config.fields import (
@@ -38,6 +39,10 @@ TIME_UNITS |= {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 MIN_KEEP_RATE, MAX_KEEP_RATE = 0.01, 0.95
 INPUTS = ("source", "reduced", *TABLES)  # the fields that may be paths, or things in memory
 IN_MEMORY = "<in memory>"  # stands for a table or a matrix in JSON
+NO_TEST_SPLIT = (
+    f"this expansion has no test split, as test_from={NEVER!r} keeps every event in train; "
+    "expand without it"
+)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -75,6 +80,7 @@ class Config:
             with `test_from`, as many events before the cut as follow it.
         test_from: Cuts at one time for everyone, from which on events are test. It is a number in
             the source's unit, a date in UTC, or a float under 1 for that quantile of the events.
+            With "never", every user and event is in train, and there is no other split.
         validation_from: An earlier cut, from which on events are validation.
         gap: Seconds, or a `timedelta`, before each cut whose events are dropped.
         ordered: Whether the order of the rows, or of a line's items, is their time.
@@ -142,7 +148,7 @@ class Config:
     )
     with_validation: bool = declare(False, Stage.SOURCE, "add a validation split", since=3)
     test_from: Any = declare(
-        None, Stage.SOURCE, "cut at a time, a date or a quantile", "WHEN", moment, since=3
+        None, Stage.SOURCE, "cut at a time, a date or a quantile; or never", "WHEN", moment, since=3
     )
     validation_from: Any = declare(
         None, Stage.SOURCE, "an earlier cut, for validation", "WHEN", moment, since=3
@@ -234,7 +240,11 @@ class Config:
     def _check_split(self) -> None:
         if self.test_from is None and (self.validation_from is not None or self.gap):
             raise Error("validation_from and gap belong to a cut in time; set test_from too")
-        if isinstance(self.source, Mapping):
+        if self.test_from == NEVER:
+            for name in ("with_validation", "validation_from", "gap"):
+                if not _is_default(FIELDS[name], getattr(self, name)):
+                    raise Error(f"test_from={NEVER!r} holds nothing out, so leave {name} out")
+        elif isinstance(self.source, Mapping):
             if self.test_from is not None:
                 raise Error("source has its splits already, so test_from cannot cut it")
             if self.with_validation and "validation" not in self.source:
@@ -278,8 +288,12 @@ def values_at(stage: Stage, config: Config) -> dict[str, Any]:
 
 def recipe_format(config: Config) -> int:
     """Returns the lowest recipe format that holds a config."""
-    later_value = config.keep == "balanced" or isinstance(config.source, dict)
-    return max(3 * later_value, *(FIELDS[name].since for name in to_json(config)))
+    formats = [FIELDS[name].since for name in to_json(config)]
+    if config.keep == "balanced" or isinstance(config.source, dict):
+        formats.append(3)
+    if config.test_from == NEVER:
+        formats.append(5)
+    return max(formats)
 
 
 def override(config: Config, changes: Mapping[str, Any]) -> Config:

@@ -13,6 +13,7 @@ from movielens_fractal.config.fields import moment
 from movielens_fractal.errors import Error, check_int, check_real
 
 SPLITS = ("train", "validation", "test")
+NEVER = "never"  # the `test_from` that holds nothing out
 
 
 def _path_text(path: os.PathLike[str]) -> str:
@@ -22,7 +23,9 @@ def _path_text(path: os.PathLike[str]) -> str:
 
 
 def cut(name: str, when: Any) -> int | float | str | None:
-    """Returns a number, or a date in ISO form and UTC."""
+    """Returns a number, a date in ISO form and UTC, or for `test_from`, `NEVER`."""
+    if name == "test_from" and isinstance(when, str) and when.strip().lower() == NEVER:
+        return NEVER
     when = moment(when) if isinstance(when, str) else when
     if when is None:
         return None
@@ -33,8 +36,10 @@ def cut(name: str, when: Any) -> int | float | str | None:
     try:
         date = datetime.datetime.fromisoformat(str(when).replace("Z", "+00:00"))
     except ValueError:
+        never = f", or {NEVER!r}" if name == "test_from" else ""
         raise Error(
-            f"{name} must be a time, a date like '2014-01-31' or a quantile like 0.9, got {when!r}"
+            f"{name} must be a time, a date like '2014-01-31' or a quantile like 0.9{never}, "
+            f"got {when!r}"
         ) from None
     return (date.replace(tzinfo=None) - (date.utcoffset() or datetime.timedelta())).isoformat()
 

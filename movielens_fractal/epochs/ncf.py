@@ -56,8 +56,9 @@ class Evaluation(NamedTuple):
     to the next, so memory does not grow with 280 million users.
     """
 
-    known: list[Split]  # no negative is in these splits, or in `held`
+    train: Split
     held: Split
+    barred: list[Split]  # a user has a negative in none of these, the last of which is `held`
     schedule: Schedule
     width: int
     seed: int  # picks the positives
@@ -80,13 +81,15 @@ class Evaluation(NamedTuple):
         shard.check_width("users_per_batch", users_per_batch, "(1 + num_negatives)", width)
         seed = check_seed("seed", seed)
         plan.held_out(split)
-        *known, _ = plan.up_to(split)
+        plan = plan.without_overlap(split)
         roster = (held := plan.filled(split)).roster()
         check_negatives_exist(plan, split)
         starts = roster.users(np.append(np.arange(0, roster.size, size), roster.size - 1))
         starts[-1] += 1
         schedule = Schedule(roster.size, users_per_batch, shard)
-        return cls(known, held, schedule, width, seed, derive_key(seed, Purpose.EVALUATION), starts)
+        barred = [plan.splits[name] for name in plan.barred(split)]
+        key = derive_key(seed, Purpose.EVALUATION)
+        return cls(plan.splits["train"], held, barred, schedule, width, seed, key, starts)
 
 
 def checked_kind(negatives: str) -> str:
@@ -97,12 +100,13 @@ def checked_kind(negatives: str) -> str:
 
 def check_negatives_exist(plan: Plan, split: str) -> None:
     """Only a source with a user who has every item can give one, so this is seldom any work."""
-    taken = plan.pairs(plan.through(split))
-    matrices = [*plan.source.splits.values()][: len(plan.up_to(split))]
+    barred = plan.barred(split)
+    taken = plan.pairs(plan.merged(barred))
+    matrices = [plan.source.splits[name] for name in barred]
     shape, events = taken.shape, np.sum([np.diff(x.indptr) for x in matrices], axis=0)
     if events.max() < shape.width or shape.catalogue > shape.width:
         return
-    if np.diff(sum(matrices[1:], matrices[0]).indptr).max() < shape.width:  # without repeats
+    if np.diff(plan.source.pairs(barred).indptr).max() < shape.width:
         return
     for span in chunking.chunks(taken, 0, taken.shape.num_users):
         rows = taken.rows(*span)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from movielens_fractal.config import NEVER
 from movielens_fractal.config.sizes import count
 from movielens_fractal.epochs import events, lru
 from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS
@@ -19,12 +20,15 @@ from movielens_fractal.errors import check_int
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import parallel, progress
 from movielens_fractal.foundations.schema import TIMESTAMP
+from movielens_fractal.source import binarize
+from movielens_fractal.source.matrix import Source
 
 _log = logging.getLogger(__name__)
 
 SHARES = (0.001, 0.01, 0.1)  # of the items, for the caches whose sizes are not given
 _SAMPLE, _LEAST_RUN, _AT_ONCE = 1 << 25, 1 << 20, 1 << 18  # events
 _RUN_PER_ROW = 8  # events in a run for each row of the largest cache
+_MOST_LACKING = 0.05  # of the source's rows, that train may lack without a word
 _LEAST_WARM = 0.1  # of the events seen, or a hit rate would rest on too few
 
 
@@ -45,6 +49,7 @@ def describe(
         cache_rows = sorted({check_int("cache_rows", count("cache_rows", x), 1) for x in given})
     if period is not None:
         plan.check_timed("period")
+    _warn_if_train_is_short(plan.source)
     found = {}
     for name, own in (("expansion", plan), ("source", plan.unexpanded())):
         sizes = cache_rows or sorted({max(1, round(x * own.shape.num_items)) for x in SHARES})
@@ -59,6 +64,19 @@ def describe(
                 f"{found[name]['events']:,}",
             )
     return found
+
+
+def _warn_if_train_is_short(source: Source) -> None:
+    """A system must carry the whole log, and a split takes users and the latest events from it."""
+    lacking = binarize.rows_out_of_train(source)
+    share = lacking / (lacking + source.train.nnz)
+    if share > _MOST_LACKING:
+        _log.warning(
+            "this is a profile of train, which lacks %.0f%% of the source's rows. To size a system "
+            "on the whole log, pass test_from=%r.",
+            100 * share,
+            NEVER,
+        )
 
 
 def measure(

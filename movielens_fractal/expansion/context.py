@@ -16,6 +16,7 @@ class Context(Listing):
         self._parts = early, late
         self.shape, self.schema, self.row_blocks = early.shape, early.schema, early.row_blocks
         self.size, self.row_sizes = early.size + late.size, early.row_sizes + late.row_sizes
+        self.has_like_rows = early.has_like_rows
 
     def occupied(self, i: int) -> Bools:
         return self._parts[0].occupied(i) | self._parts[1].occupied(i)
@@ -54,6 +55,7 @@ class Distinct(Listing):
         self._events = events
         self.shape, self.schema, self.size = events.shape, events.schema, events.size
         self.row_sizes, self.row_blocks = events.row_sizes, events.row_blocks
+        self.has_like_rows = events.has_like_rows
 
     def occupied(self, i: int) -> Bools:
         return self._events.occupied(i)

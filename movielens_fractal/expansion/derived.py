@@ -60,7 +60,7 @@ def triplets(source: Source, k: int, workspace: prepare.Workspace) -> algorithm3
 
     def compute() -> Arrays:
         with progress.waiting(f"Computing the source's top {k} singular vectors"):
-            return algorithm3_reduction.leading_triplets(source.train_pairs(), k)._asdict()
+            return algorithm3_reduction.leading_triplets(source.pairs(), k)._asdict()
 
     found = workspace.cache.get(f"svd-{k}-{_train_digest(source)}", compute)
     return algorithm3_reduction.Triplets(**found)
@@ -71,9 +71,7 @@ def lines(source: Source, workspace: prepare.Workspace) -> Arrays:
 
     def compute() -> Arrays:
         with progress.waiting("Grouping similar users and items"):
-            return dict(
-                zip(("users", "items"), similarity.lines(source.train_pairs()), strict=True)
-            )
+            return dict(zip(("users", "items"), similarity.lines(source.pairs()), strict=True))
 
     return workspace.cache.get(f"groups-{_train_digest(source)}", compute)
 

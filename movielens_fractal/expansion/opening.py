@@ -65,6 +65,20 @@ def open_plan(
     return from_config(presets.resolve(described, dict(changes or {})), workspace)
 
 
+def changed(
+    earlier: Plan,
+    data_dir: storage.PathLike | None,
+    manual_dir: storage.PathLike | None,
+    changes: Mapping[str, Any],
+) -> Plan:
+    """Returns the plan of an open expansion's config, with some fields changed."""
+    config = sizing.to_change(earlier.config, earlier.has_named_items, changes)
+    plan = open_plan(config, data_dir or earlier.workspace.root, manual_dir, changes)
+    if changes.keys() & {"cols", *TARGETS} or config is not earlier.config:
+        return plan
+    return dataclasses.replace(plan, has_named_items=earlier.has_named_items)
+
+
 def _described(data: Openable) -> tuple[Config | str | Recipe, storage.PathLike | None]:
     """Returns the config or the recipe, and the folder where it was found."""
     if isinstance(data, Config) or (isinstance(data, str) and not _is_recipe_path(data)):
@@ -113,20 +127,22 @@ def _root_of(path: storage.PathLike) -> storage.PathLike | None:
 
 def from_config(config: Config, workspace: Workspace) -> Plan:
     """Prepares the source, and works out the shape and any keep rates."""
+    workspace.cache.sweep()
     source = prepare.prepare(config, workspace)
     prepare.announce(source, config)
     if config.with_ratings:
         check_ratings(source)
     is_by_size = any(getattr(config, name) for name in TARGETS)
-    config, numerators = sizing.resolved(config, source), NO_BLOCKS
+    asked, config, numerators = config, sizing.resolved(config, source), NO_BLOCKS
     if config.growth == "fractal":
         numerators = derived.numerators(config, source, workspace)
         config = override(config, {"rows": numerators.shape[0], "cols": numerators.shape[1]})
     recipe = Recipe(_anchored(config), source.digests, source.reading, numerators)
     growth.announce(recipe, source)
-    plan = Plan(recipe, source, workspace)
+    plan = Plan(recipe, source, workspace, has_named_items=asked.num_items is not None)
     if is_by_size:
         _log.warning(sizing.choice(config, source, plan.splits["train"].size))
+        sizing.warn_of_misses(asked, plan.shape, plan.splits["train"].size)
     return plan
 
 
@@ -146,6 +162,7 @@ def from_recipe(
     recipe: Recipe, workspace: Workspace, changes: Mapping[str, Any] | None = None
 ) -> Plan:
     """Finds a recipe's source: where `changes` say, in the cache, or where it was. No SVD."""
+    workspace.cache.sweep()
     config, source = recipe.config, None
     if not changes:
         source = _recalled(recipe, workspace)

@@ -11,6 +11,8 @@ import numpy as np
 
 from movielens_fractal.config import (
     IN_MEMORY,
+    NEVER,
+    NO_TEST_SPLIT,
     SPLITS,
     TABLES,
     Config,
@@ -27,8 +29,9 @@ from movielens_fractal.expansion.shape import Shape
 from movielens_fractal.expansion.sizing import MAX_INTERACTIONS
 from movielens_fractal.expansion.split import Listing, Split
 from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations.arrays import Bools
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Schema
-from movielens_fractal.source import given, inputs, prepare, time_units
+from movielens_fractal.source import given, inputs, overlap, prepare, time_units
 from movielens_fractal.source.matrix import Source
 
 _log = logging.getLogger(__name__)
@@ -41,6 +44,7 @@ class Plan:
     recipe: Recipe
     source: Source
     workspace: prepare.Workspace
+    has_named_items: bool | None = None  # whether the user set `num_items`; no recipe says
 
     def __post_init__(self) -> None:
         entries = sum(matrix.nnz for matrix in self.source.splits.values())
@@ -80,7 +84,12 @@ class Plan:
     def split(self, name: str) -> Split:
         """Returns a split by the name that a user gave."""
         if name == "validation" and name not in self.splits:
-            raise Error("this expansion has no validation split; expand with with_validation=True")
+            remedy = "with_validation=True"
+            if self.config.test_from == NEVER:
+                remedy += f", and without test_from={NEVER!r}"
+            raise Error(f"this expansion has no validation split; expand with {remedy}")
+        if name == "test" and name not in self.splits:
+            raise Error(NO_TEST_SPLIT)
         check_choice("split", name, self.splits)
         return self.splits[name]
 
@@ -113,6 +122,54 @@ class Plan:
         check_choice("split", name, SPLITS[1:])
         *known, held = self.up_to(name)
         return _together(known), held
+
+    @property
+    def last_split(self) -> str:
+        """The name of the latest split: test, or train if nothing is held out."""
+        return [*self.source.splits][-1]
+
+    def barred(self, name: str) -> list[str]:
+        """Returns the splits in which a user must not have a negative, beside a split's positives.
+
+        With repeats, a held-out item is often one that the user had before. If no negative could
+        be such an item too, "had it before" would give the answer away.
+        """
+        names = [*self.source.splits][: len(self.up_to(name))]
+        return names[-1:] if self.config.repeats else names
+
+    def merged(self, names: Sequence[str]) -> Listing:
+        """Returns some splits as one."""
+        return _together([self.splits[name] for name in names])
+
+    def without_overlap(self, name: str) -> "Plan":
+        """Returns the data on which a split is scored: this plan, unless published files overlap.
+
+        A held-out event that an earlier file has too is then left in that earlier split alone.
+        """
+        self.split(name)
+        if name == "train" or not self._overlaps:
+            return self
+        scored = self._apart
+        if name not in scored.source.splits:
+            raise Error(f"every {name} event is in an earlier split too, so none can be tested on")
+        return scored
+
+    @parallel.lazy
+    def _overlaps(self) -> dict[str, Bools]:
+        may_overlap = isinstance(self.config.source, dict) and self.config.repeats
+        return overlap.held_earlier(self.source) if may_overlap else {}
+
+    @parallel.lazy
+    def _apart(self) -> "Plan":
+        for name, is_held_earlier in self._overlaps.items():
+            _log.warning(
+                "%s of the source's %s %s events are in an earlier split too. They are passed "
+                "over, and users are tested on their other events.",
+                f"{np.count_nonzero(is_held_earlier):,}",
+                f"{len(is_held_earlier):,}",
+                name,
+            )
+        return dataclasses.replace(self, source=overlap.without(self.source, self._overlaps))
 
     @property
     def time_range(self) -> tuple[int, int]:

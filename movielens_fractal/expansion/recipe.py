@@ -17,7 +17,7 @@ from movielens_fractal.source.matrix import Digests
 
 # A change to the interactions that a recipe gives needs a new format, and a new version of the
 # builder, with the code kept for the older ones. A recipe is written in the lowest that holds it.
-FORMATS = (1, 2, 3, 4)
+FORMATS = (1, 2, 3, 4, 5)
 NO_BLOCKS = np.zeros((0, 0), np.int64)  # the numerators of the long tail
 
 

@@ -1,17 +1,22 @@
 """From the sizes that a user wants to the nearest that can be had."""
 
 import dataclasses
+import logging
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from movielens_fractal.config import MAX_KEEP_RATE, MIN_KEEP_RATE, Config
 from movielens_fractal.config.sizes import MAX_BLOCKS, MAX_RANK, TARGETS
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.method import variants
+from movielens_fractal.expansion.shape import Shape
 from movielens_fractal.source.matrix import Source
 
+_log = logging.getLogger(__name__)
+
 MAX_INTERACTIONS = 2**43  # leaves room for seven negatives each in `randomness.MAX_RANGE`
-_TOLERANCE = 0.1  # of events, where the users decide them
+_TOLERANCE = 0.1  # by how much a size may miss its target without a word
 
 
 def resolved(config: Config, source: Source) -> Config:
@@ -100,3 +105,41 @@ def choice(config: Config, source: Source, events: int) -> str:
         chosen += f", block_rate={config.block_rate:.4g}" * (config.block_rate < 1)
     users, items = config.rows * height, config.num_items or config.cols * width
     return f"chose {chosen}: {users:,} users, {items:,} items and {events:,} train interactions"
+
+
+def warn_of_misses(asked: Config, shape: Shape, events: int) -> None:
+    """Warns of each size that is far from the target in a config."""
+    sizes = {
+        "num_users": (shape.num_users, f"users come in multiples of the source's {shape.height:,}"),
+        "num_items": (shape.num_items, f"items come in multiples of the source's {shape.width:,}"),
+        "num_events": (events, "events come in whole histories or blocks"),
+    }
+    for name, (size, cause) in sizes.items():
+        target = getattr(asked, name)
+        if target and (miss := abs(size / target - 1)) > _TOLERANCE:
+            _log.warning(
+                "%s=%s is missed by %.0f%%: the nearest is %s, as %s",
+                name,
+                f"{target:,}",
+                100 * miss,
+                f"{size:,}",
+                cause,
+            )
+
+
+def to_change(earlier: Config, has_named_items: bool | None, changes: Mapping[str, Any]) -> Config:
+    """Returns the config of an expansion, without a catalogue that the changes would outdate.
+
+    Where nobody named the items, they were chosen to fit the rows and the source. If it is not
+    known who chose them, they stay, with a warning.
+    """
+    is_resized = "source" in changes or changes.get("rows", earlier.rows) != earlier.rows
+    if not is_resized or not earlier.num_items or changes.keys() & {"cols", *TARGETS}:
+        return earlier
+    catalogue = f"the {earlier.num_items:,} items of the earlier {earlier.rows:,} rows"
+    if has_named_items is None:
+        _log.warning("kept %s; to have the catalogue chosen anew, pass num_items=None", catalogue)
+    elif not has_named_items:
+        _log.warning("the catalogue is chosen anew; to keep %s, pass them as num_items", catalogue)
+        return dataclasses.replace(earlier, num_items=None)
+    return earlier

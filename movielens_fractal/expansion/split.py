@@ -30,6 +30,7 @@ class Listing(Protocol):
     size: int
     row_sizes: Int64s  # the interactions of each block row
     row_blocks: Int64s  # and its blocks that have any
+    has_like_rows: bool  # whether `occupied` is the same for every block row
 
     def draft(self, users: Int64s) -> Draft:
         """Counts the items of any users, which go by block and then in the source's order."""
@@ -41,6 +42,12 @@ class Listing(Protocol):
 
     def occupied(self, i: int) -> Bools:
         """Tells which users of a block row have an item, at a fraction of the cost of `draft`."""
+
+    def roster(self) -> Roster:
+        """Returns the users who have an item."""
+        if self.has_like_rows:
+            return Roster(self.occupied, 1, self.shape.height, copies=self.shape.m)
+        return Roster(self.occupied, self.shape.m, self.shape.height)
 
     def written(self, users: Int64s, draft: Draft, wanted: Schema) -> Rows:
         size = draft.indptr[-1]
@@ -94,8 +101,11 @@ class Split(Listing, Protocol):
     def contains(self, users: Int64s, items: Int64s) -> Bools:
         """The third question: has user u item v?"""
 
-    def sampler(self, later: Sequence[Any], negatives: str) -> Sampler:
-        """Returns a sampler of items that are neither in this split nor in some later ones."""
+    def sampler(self, barred: Sequence[Any], negatives: str) -> Sampler:
+        """Returns a sampler of the items that a user has in none of the `barred` splits.
+
+        It is asked of train, from which it also takes the positives and popular items.
+        """
 
     def origins(self, users: Int64s, items: Int64s) -> tuple[np.ndarray, np.ndarray]:
         """Returns the source's row and column that pairs are copies of."""
@@ -105,6 +115,3 @@ class Split(Listing, Protocol):
 
     def item_counts(self) -> Int64s:
         """Returns how many interactions each item has. It works on all threads."""
-
-    def roster(self) -> Roster:
-        return Roster(self.occupied, self.shape.m, self.shape.height)

@@ -30,6 +30,12 @@ def aligned(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     return buffer[start : start + size].view(dtype).reshape(shape)
 
 
+def read_only(array: np.ndarray) -> np.ndarray:
+    """Forbids writing to an array, and returns it."""
+    array.flags.writeable = False
+    return array
+
+
 def unpooled(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """`np.empty`, whose memory goes back to the system. `malloc` keeps twice what is in use."""
     size = math.prod(shape) * np.dtype(dtype).itemsize

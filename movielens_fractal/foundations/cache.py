@@ -1,6 +1,7 @@
 """Arrays kept between runs, under names that come from their inputs' content."""
 
 import contextlib
+import errno
 import functools
 import hashlib
 import json
@@ -13,7 +14,7 @@ import numpy as np
 from etils import epath
 
 from movielens_fractal.foundations import mapped, storage
-from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.foundations.arrays import Arrays, read_only
 
 _log = logging.getLogger(__name__)
 _CHECKSUM = "checksum"
@@ -68,7 +69,7 @@ class Cache:
         return (self.folder / f"{name}.npz").exists()
 
     def load(self, name: str) -> Arrays | None:
-        """Returns what is stored under `name`, or None if it is absent or damaged."""
+        """Returns what is stored under `name`, or None if it is absent, damaged or unreadable."""
         return self._read(_read_npz, name, "npz")
 
     def save(self, name: str, arrays: Arrays) -> None:
@@ -82,20 +83,34 @@ class Cache:
         try:
             with storage.reading(path) as local:
                 return read(local, name)
-        except Exception:  # damage to a zip file or an array header raises a dozen kinds
+        except MemoryError:
+            raise
+        except Exception as error:  # damage to a zip file or an array header raises a dozen kinds
             _log.debug("cannot load %s", path, exc_info=True)
+            if not _shows_damage(error):
+                _log.warning("cannot read %s, so its work is done again: %s", path, error)
+                return None
         _log.warning("%s is damaged and will be rebuilt", path)
         with contextlib.suppress(*storage.failures()):
             path.unlink()
         return None
 
     def _write(self, write: Callable[..., None], name: str, kind: str, arrays: Arrays) -> None:
-        """A full or read-only disk costs time on the next run, nothing more."""
+        """Writes an entry whose lock is held. A full or read-only disk costs only time.
+
+        An entry that is there stays, though this process could not read it: others may be using it.
+        """
+        path = self.folder / f"{name}.{kind}"
         try:
-            with storage.writing(self.folder / f"{name}.{kind}") as local:
-                write(local, name, arrays)
+            if not path.exists():
+                with storage.writing(path, owner=name) as local:
+                    write(local, name, arrays)
         except storage.failures() as error:
             _log.warning("cannot write to the cache in %s: %s", self.folder, error)
+
+    def sweep(self) -> None:
+        """Deletes the temporary files of writers that were killed, which hold no lock any more."""
+        storage.sweep(self.folder, lambda owner: self.folder / f"{owner}.lock")
 
     def lock(self, name: str) -> contextlib.ExitStack:
         """Keeps other processes from computing `name` too, if the disk takes a lock file."""
@@ -114,13 +129,32 @@ class Cache:
         return arrays
 
     def shared(self, name: str, events: int, compute: Callable[[], Arrays]) -> Arrays:
-        """Like `get`, for arrays with a value for each event. Large ones are mapped from disk."""
+        """Like `get`, for arrays with a value for each event. Large ones are mapped from disk.
+
+        Small ones are read-only too, since that is part of an array's type in compiled code.
+        """
         if events < _LEAST_SHARED or not storage.is_local(self.folder):
-            return compute()
+            arrays = compute()
+        else:
+            arrays = self._mapped(name, compute)
+        return {key: read_only(array.view()) for key, array in arrays.items()}
+
+    def _mapped(self, name: str, compute: Callable[[], Arrays]) -> Arrays:
         read = functools.partial(self._read, mapped.read, name, "arrays")
         if (arrays := read()) is None:
             with self.lock(name):
                 if (arrays := read()) is None:
-                    self._write(mapped.write, name, "arrays", own := compute())
-                    arrays = read() or own
+                    computed = compute()
+                    self._write(mapped.write, name, "arrays", computed)
+                    arrays = read() or computed
         return arrays
+
+
+def _shows_damage(error: Exception) -> bool:
+    """Tells a fault in a file's content from the system's refusal to give that content.
+
+    A damaged zip file may ask to seek before its start, which the system refuses with EINVAL.
+    """
+    if isinstance(error, OSError):
+        return error.errno in (None, errno.EINVAL)
+    return not isinstance(error, storage.failures())

@@ -18,6 +18,8 @@ import llvmlite
 import numba
 from numba.core import caching, compiler, serialize
 
+from movielens_fractal.foundations import storage
+
 
 class KernelCache(caching.NullCache):
     """A file for each signature of a function: a checksum, and then what Numba would store."""
@@ -45,9 +47,10 @@ class KernelCache(caching.NullCache):
         if cres.library.has_dynamic_globals:  # addresses in this process
             return
         path, stored = self._path(sig, cres.codegen), serialize.dumps(cres._reduce())
-        temporary = path.with_name(f".tmp-{uuid.uuid4().hex}")
+        temporary = path.with_name(f"{storage.TEMPORARY}{uuid.uuid4().hex}")
         with contextlib.suppress(OSError):
             path.parent.mkdir(parents=True, exist_ok=True)
+            storage.sweep(path.parent)
             try:
                 temporary.write_bytes(_checksum(path, stored) + stored)
                 temporary.replace(path)

@@ -3,11 +3,13 @@
 A file is a checksum of all the rest, the length of a JSON header, that header, and the arrays.
 """
 
+import io
 import json
 import math
 import mmap
 import pathlib
 import struct
+import sys
 
 import numpy as np
 from isal import isal_zlib
@@ -32,7 +34,10 @@ def write(path: pathlib.Path, name: str, arrays: Arrays) -> None:
 
 
 def read(path: pathlib.Path, name: str) -> Arrays:
-    """Raises if the file is damaged. The check reads it, which unlike a mapping holds no memory."""
+    """Returns read-only arrays, or raises if the file is damaged.
+
+    The check reads the file through, which unlike a mapping holds no memory.
+    """
     with open(path, "rb", buffering=0) as file:
         expected, length = _START.unpack(file.read(_START.size))
         checksum, buffer = 0, memoryview(bytearray(_BUFFER_BYTES))
@@ -40,15 +45,28 @@ def read(path: pathlib.Path, name: str) -> Arrays:
             checksum = isal_zlib.crc32(buffer[:count], checksum)
         if checksum != expected:
             raise ValueError("its checksum is wrong")
-        # A page is shared until it is written to, and none is. Numba would compile each kernel
-        # a second time for arrays that are read-only.
-        content = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_COPY)
-    found, at = {}, _START.size + length
+        content = _content(file)
+    arrays, at = {}, _START.size + length
     written_as, fields = json.loads(content[_START.size : at])
     if written_as != name:
         raise ValueError(f"it holds {written_as}")
     for key, dtype, shape in fields:
         at += -at % _ALIGNMENT
-        found[key] = np.frombuffer(content, dtype, math.prod(shape), at).reshape(shape)
-        at += found[key].nbytes
-    return found
+        arrays[key] = np.frombuffer(content, dtype, math.prod(shape), at).reshape(shape)
+        at += arrays[key].nbytes
+    return arrays
+
+
+def _content(file: io.FileIO) -> mmap.mmap | bytes:
+    """Maps a file, or reads it where the system refuses that.
+
+    A mapping that can be written to is charged in full to each process, under `ulimit -d` or
+    strict overcommit. A shared one fails on FUSE with direct I/O. So this one is neither.
+    """
+    try:
+        if sys.platform == "win32":
+            return mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return mmap.mmap(file.fileno(), 0, flags=mmap.MAP_PRIVATE, prot=mmap.PROT_READ)
+    except OSError:
+        file.seek(0)
+        return file.readall()

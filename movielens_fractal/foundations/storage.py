@@ -8,8 +8,9 @@ import pathlib
 import shutil
 import sys
 import tempfile
+import time
 import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import filelock
 import tqdm
@@ -20,6 +21,7 @@ from movielens_fractal.foundations import progress
 PathLike = str | os.PathLike[str]
 TEMPORARY = ".tmp-"
 BUFFER_BYTES = 1 << 23
+_ABANDONED_SECONDS = 3600
 
 
 def is_local(path: PathLike) -> bool:
@@ -47,10 +49,13 @@ def data_root(data_dir: PathLike | None) -> epath.Path:
 
 
 @contextlib.contextmanager
-def writing(path: epath.Path) -> Iterator[pathlib.Path]:
-    """Yields a local file name; what is written there becomes `path` if the block ends well."""
+def writing(path: epath.Path, owner: str = "") -> Iterator[pathlib.Path]:
+    """Yields a local file name; what is written there becomes `path` if the block ends well.
+
+    `owner` names a lock that the caller holds meanwhile, for `sweep`.
+    """
     path.parent.mkdir(parents=True, exist_ok=True)
-    temporary = path.parent / f"{TEMPORARY}{uuid.uuid4().hex}"
+    temporary = path.parent / f"{TEMPORARY}{uuid.uuid4().hex}{owner and '-'}{owner}"
     try:
         if is_local(path):
             yield pathlib.Path(temporary)
@@ -63,6 +68,24 @@ def writing(path: epath.Path) -> Iterator[pathlib.Path]:
         temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def sweep(folder: PathLike, lock_of: Callable[[str], PathLike] | None = None) -> None:
+    """Deletes the temporary files that killed writers left in a local folder, as far as it may.
+
+    A file that has an owner goes if that lock is free. Any other goes when nobody has written to
+    it for an hour.
+    """
+    if not is_local(folder):
+        return
+    for path in pathlib.Path(folder).glob(f"{TEMPORARY}*"):
+        owner = path.name.removeprefix(TEMPORARY).partition("-")[2]
+        with contextlib.suppress(OSError):  # which a lock that is held raises too
+            if owner and lock_of:
+                with filelock.FileLock(os.fspath(lock_of(owner)), timeout=0):
+                    path.unlink()
+            elif time.time() - path.stat().st_mtime > _ABANDONED_SECONDS:
+                path.unlink()
 
 
 @contextlib.contextmanager
@@ -102,6 +125,11 @@ def spelled(count: float) -> str:
 def size(path: epath.Path) -> int:
     """Returns a file's length. The path layer's `stat` fails for an owner who has no name."""
     return os.path.getsize(path) if is_local(path) else path.stat().length
+
+
+def stamp(path: epath.Path) -> tuple[int, int]:
+    """Returns a file's length, and on a local disk, when it was last written to."""
+    return size(path), os.stat(path).st_mtime_ns if is_local(path) else 0
 
 
 def listed(folder: epath.Path) -> Iterable[epath.Path]:

@@ -83,16 +83,11 @@ def _of_blocks(plan: Plan, original: spectrum.Spectrum) -> dict[str, Any]:
 
 
 def measured(plan: Plan, name: str) -> tuple[dict[str, Any], spectrum.Spectrum]:
-    train, test = (plan.pairs(plan.splits[x]) for x in ("train", "test"))
+    train = plan.pairs(plan.splits["train"])
     strides = spectrum.strides(train)
     total = sum(train.size // stride for stride in strides)
     with progress.bar(f"Measuring the {name}", total, "interactions") as bar:
         found = spectrum.measure(train, lambda count: bar.update(min(count, total - bar.n)))
-    with progress.waiting("Ranking held-out items"):
-        known = plan.pairs(plan.held_out("test")[0])
-        # A user has the held-out items of several source users, and so gets a longer list.
-        k = round(10 * max(1, plan.recipe.copies / plan.shape.m))
-        hit_rates = measures.hit_rates(known, test, found) | measures.recalls(known, test, found, k)
     return {
         "num_users": train.shape.num_users,
         "num_items": train.shape.num_items,
@@ -102,9 +97,19 @@ def measured(plan: Plan, name: str) -> tuple[dict[str, Any], spectrum.Spectrum]:
         "s2_over_s1": float(found.values[1] / found.values[0]) if len(found.values) > 1 else 0.0,
         "svd_rank": len(found.values),
         "svd_passes": len(strides),
-        **hit_rates,
+        **(_scores(plan, found) if "test" in plan.splits else {}),
         **_curves(found.row_sums, found.column_sums, found.values),
     }, found
+
+
+def _scores(plan: Plan, train: spectrum.Spectrum) -> dict[str, float | None]:
+    """Returns how well two simple models rank the test items."""
+    known, test = map(plan.pairs, plan.without_overlap("test").held_out("test"))
+    task = measures.Task(known, test, hides_known=not plan.config.repeats)
+    # A user has the held-out items of several source users, and so gets a longer list.
+    k = round(10 * max(1, plan.recipe.copies / plan.shape.m))
+    with progress.waiting("Ranking held-out items"):
+        return measures.hit_rates(task, train) | measures.recalls(task, train, k)
 
 
 def _reduced(plan: Plan) -> dict[str, Any]:

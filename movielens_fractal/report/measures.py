@@ -1,5 +1,7 @@
 """Single numbers that say how skewed, how learnable and how repetitive a data set is."""
 
+from typing import NamedTuple
+
 import numpy as np
 import scipy.sparse
 
@@ -16,14 +18,23 @@ _SCORES, _SCORES_AT_ONCE = 2 * 10**9, 1 << 25  # of a user and an item
 _ENERGY_INTERACTIONS = 10**7
 
 
+class Task(NamedTuple):
+    """Ranking each user's test items, given their known ones."""
+
+    known: Listing
+    test: Listing
+    hides_known: bool  # not with repeats, where the answer is often among the known items
+
+
 def gini(counts: np.ndarray) -> float:
     """Returns 0 if all counts are equal, and nearly 1 if one holds everything."""
     shares = np.cumsum(np.sort(counts)) / counts.sum()
     return float(1 + (1 - 2 * shares.sum()) / len(counts))
 
 
-def hit_rates(known: Listing, test: Listing, spectrum: Spectrum) -> dict[str, float | None]:
+def hit_rates(task: Task, spectrum: Spectrum) -> dict[str, float | None]:
     """Returns HR@10 of most-popular and of the truncated SVD, by the rules of `ncf.hit_rate`."""
+    known, test, hides_known = task
     key = derive_key(0, Purpose.REPORT, 1)
     users = randomness.sample(
         key, known.shape.num_users, min(known.shape.num_users, _EVALUATED_USERS)
@@ -34,7 +45,8 @@ def hit_rates(known: Listing, test: Listing, spectrum: Spectrum) -> dict[str, fl
         found, picks = [], held.pick(0)
         for k in np.flatnonzero(held.sizes):
             own, later = (x.items[x.indptr[k] : x.indptr[k + 1]] for x in (seen, held))
-            if len(taken := np.union1d(own, later)) < known.shape.num_items:
+            taken = np.union1d(own, later) if hides_known else later
+            if len(taken) < known.shape.num_items:
                 negatives = _negatives(derive_key(key, seen.users[k]), taken, known.shape.num_items)
                 items = np.append(negatives, held.items[picks[k]])
                 taste = spectrum.vectors[own].sum(axis=0)
@@ -51,8 +63,9 @@ def hit_rates(known: Listing, test: Listing, spectrum: Spectrum) -> dict[str, fl
     return {"hit_rate_popular": popular, "hit_rate_svd": svd, "evaluated_users": len(hits)}
 
 
-def recalls(known: Listing, test: Listing, spectrum: Spectrum, k: int) -> dict[str, float | None]:
-    """Returns the recall at k of most-popular and of the truncated SVD, among all unseen items."""
+def recalls(task: Task, spectrum: Spectrum, k: int) -> dict[str, float | None]:
+    """Returns the recall at k of most-popular and of the truncated SVD, among all items."""
+    known, test, hides_known = task
     count = min(known.shape.num_users, _EVALUATED_USERS, _SCORES // known.shape.num_items)
     users = randomness.sample(derive_key(0, Purpose.REPORT, 4), known.shape.num_users, count)
     users = users[test.rows_of(users).sizes > 0]
@@ -62,16 +75,17 @@ def recalls(known: Listing, test: Listing, spectrum: Spectrum, k: int) -> dict[s
         owns, laters = (np.split(x.items, x.indptr[1:-1]) for x in (seen, held))
         tastes = np.array([spectrum.vectors[own].sum(axis=0) for own in owns])
         for scores, own, later in zip(tastes @ spectrum.vectors.T, owns, laters, strict=True):
-            found.append([_recall(x, own, later, k) for x in (popularity, scores)])
+            hidden = own if hides_known else own[:0]
+            found.append([_recall(x, hidden, later, k) for x in (popularity, scores)])
     popular, svd = np.mean(found, axis=0).tolist() if found else (None, None)
     return {"recall_popular": popular, "recall_svd": svd, "recall_k": k, "ranked_users": len(found)}
 
 
-def _recall(scores: np.ndarray, seen: np.ndarray, held: np.ndarray, k: int) -> float:
-    """A held-out item loses ties. With repeats, it is ranked even if it was seen."""
-    own, hits = scores[np.setdiff1d(seen, held, assume_unique=True)], 0
+def _recall(scores: np.ndarray, hidden: np.ndarray, held: np.ndarray, k: int) -> float:
+    """Returns the share of `held` among the top k of all items but `hidden`. They lose ties."""
+    hidden_scores, hits = scores[hidden], 0
     for score in np.sort(scores[held])[::-1]:
-        if np.count_nonzero(scores >= score) - np.count_nonzero(own >= score) > k:
+        if np.count_nonzero(scores >= score) - np.count_nonzero(hidden_scores >= score) > k:
             break
         hits += 1
     return hits / len(held)

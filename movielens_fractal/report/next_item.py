@@ -20,8 +20,11 @@ _MOST_EVENTS = 40_000_000
 
 
 def measure(plan: Plan) -> dict[str, float] | None:
-    """Returns HR@10 of the source, the expansion and its shuffled histories; None with no times."""
-    if (timed := _with_timestamps(plan)) is None:
+    """Returns HR@10 of the source, the expansion and its shuffled histories.
+
+    With no times, or no test split, it is None.
+    """
+    if "test" not in plan.splits or (timed := _with_timestamps(plan)) is None:
         return None
     part, share = _part_of(timed)
     with progress.waiting("Predicting next items"):
@@ -77,6 +80,7 @@ def _some_blocks(plan: Plan) -> np.ndarray:
 
 def _hit_rates(plan: Plan, orders: int) -> list[float]:
     """Returns HR@10 in time order, and for a second order, with each history shuffled."""
+    plan = plan.without_overlap("test")
     known, test = plan.held_out("test")
 
     def chunk(span: tuple[int, int]) -> tuple[np.ndarray, ...]:
@@ -93,12 +97,12 @@ def _hit_rates(plan: Plan, orders: int) -> list[float]:
     for shuffled in range(orders):
         if shuffled:
             randomness.shuffle_rows(key, np.arange(len(sizes)), indptr, items)
-        rates.append(_hit_rate(indptr, items, users, wanted))
+        rates.append(_hit_rate(indptr, items, users, wanted, hides_known=not plan.config.repeats))
     return rates
 
 
 def _hit_rate(
-    indptr: np.ndarray, items: np.ndarray, users: np.ndarray, wanted: np.ndarray
+    indptr: np.ndarray, items: np.ndarray, users: np.ndarray, wanted: np.ndarray, hides_known: bool
 ) -> float:
     if not len(users):
         return 0.0
@@ -116,7 +120,7 @@ def _hit_rate(
         scores, found = np.bincount(after, minlength=len(counts)) + popularity, 0
         for k in np.flatnonzero(slots == slot):
             least = scores[wanted[k]]
-            seen = scores[np.setdiff1d(own[k], wanted[k])]
+            seen = scores[own[k] if hides_known else []]
             rank = np.count_nonzero(scores >= least) - np.count_nonzero(seen >= least)
             found += int(rank <= 10)
         return found

@@ -33,6 +33,8 @@ def render(facts: dict[str, Any]) -> str:
     ]
     sizes = [row for row in sizes if row[0] in source]
     measures = [row for row in _measures(source, expansion) if row[0] in expansion]
+    hidden = "" if config.get("repeats") else " but those seen"
+    untested = '<p class="note">There is no test split, so no model is scored.</p>'
     return f"""<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -46,7 +48,7 @@ def render(facts: dict[str, Any]) -> str:
 {_table(sizes, ",", source, expansion)}
 <h2>Measures</h2>
 {_table(measures, ".3f", source, expansion)}
-{_order(facts["next_item"])}
+{_order(facts["next_item"], hidden) if "test_interactions" in source else untested}
 <h2>A cache of items</h2>
 <p>The share of the shuffled train events whose item is in a warm LRU cache, from a sample.</p>
 {_images(figures.cache(facts["cache"]), "Hit rate against the size of the cache")}
@@ -89,14 +91,27 @@ Randomized Fractal Expansions, 2019.</p>"""
 def _measures(source: dict[str, Any], expansion: dict[str, Any]) -> list[tuple[str, str, str]]:
     share = expansion.get("kronecker_energy_row_share")
     rows = "Exact." if share in (1, None) else f"Sampled: {share:.1%} of each block's rows."
-    flattery = (
-        " This flatters a grid: most negatives are in block columns where the user has nothing."
-    )
-    users = f"{source['evaluated_users']:,} and {expansion['evaluated_users']:,} users"
     return [
         ("gini_users", "Gini coefficient of users", "Exact. 0 means that all are equally active."),
         ("gini_items", "Gini coefficient of items", "Exact."),
         ("s2_over_s1", "Second singular value over the first", "Approximate."),
+        *(_scores(source, expansion) if "evaluated_users" in source else ()),
+        (
+            "kronecker_energy",
+            "Energy in the best single Kronecker product",
+            f"{rows} Lower is less repetitive.",
+        ),
+    ]
+
+
+def _scores(source: dict[str, Any], expansion: dict[str, Any]) -> list[tuple[str, str, str]]:
+    users = f"{source['evaluated_users']:,} and {expansion['evaluated_users']:,} users"
+    flattery = "It rises with the catalogue, so compare sizes by the recall."
+    if "kronecker_energy" in expansion:
+        flattery = (
+            "This flatters a grid: most negatives are in block columns where the user has nothing."
+        )
+    return [
         (
             "recall_popular",
             "Recall of most-popular, among all items",
@@ -108,14 +123,9 @@ def _measures(source: dict[str, Any], expansion: dict[str, Any]) -> list[tuple[s
         (
             "hit_rate_popular",
             "HR@10 of most-popular, among sampled items",
-            f"{users}, {NEGATIVES} negatives each.{flattery if share else ''}",
+            f"{users}, {NEGATIVES} negatives each. {flattery}",
         ),
         ("hit_rate_svd", f"HR@10 of a rank-{expansion['svd_rank']} SVD", "The same sample."),
-        (
-            "kronecker_energy",
-            "Energy in the best single Kronecker product",
-            f"{rows} Lower is less repetitive.",
-        ),
     ]
 
 
@@ -129,7 +139,7 @@ def _table(rows: list[tuple[str, str, str]], spec: str, *columns: dict[str, Any]
     return f"<table>{head}<tbody>{''.join(lines)}</tbody></table>"
 
 
-def _order(found: dict[str, Any] | None) -> str:
+def _order(found: dict[str, Any] | None, hidden: str) -> str:
     if found is None:
         return ""
     rows = {
@@ -143,7 +153,7 @@ def _order(found: dict[str, Any] | None) -> str:
     share = found["share_of_blocks"]
     scope = "" if share == 1 else f" The expansion is measured on {share:.1%} of its size."
     return f"""<h2>Order in time</h2>
-<p>A model that counts what follows an item within three steps ranks all items but those seen.</p>
+<p>A model that counts what follows an item within three steps ranks all items{hidden}.</p>
 <table><thead><tr><th></th><th>HR@10</th></tr></thead><tbody>{cells}</tbody></table>
 <p class="note">Of up to {next_item.USERS:,} users.{scope}</p>"""
 

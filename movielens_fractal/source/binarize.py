@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from movielens_fractal.config import SPLITS, Config, parts_of
+from movielens_fractal.config import NEVER, SPLITS, Config, parts_of
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.reading.events import Events, Reading
@@ -12,6 +12,7 @@ from movielens_fractal.source import cuts, holdout, matrix, time_units
 
 _REPEATS = "repeats of a user and item"
 _EARLIER = "rows whose user has the item in an earlier split"
+_IN_THE_GAP, _OF_DROPPED_USERS = "rows in the gap", "rows of those users"
 _MISREAD = "If this is a whole file of ratings, say which column is which with columns=."
 
 Rows = dict[Any, np.ndarray]  # attributes, and by name what tells the rows apart
@@ -27,8 +28,11 @@ def binarize(
     """
     dropped, width = events.reading.dropped, len(events.items.names)
     rows: Rows = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
+    is_all_train = config.test_from == NEVER
+    is_cut = config.test_from is not None and not is_all_train
+    given = None if is_all_train else given
     rows |= events.carried | ({} if given is None else {"splits": given})
-    if TIMESTAMP not in rows and (config.with_timestamps or config.test_from is not None):
+    if TIMESTAMP not in rows and (config.with_timestamps or is_cut):
         raise Error(
             f"{'with_timestamps' if config.with_timestamps else 'test_from'} is set, but no column "
             f"of {label} holds the time of its events. If one does, name it with "
@@ -37,16 +41,21 @@ def binarize(
     if config.min_rating is not None:
         rows = _rated_at_least(config.min_rating, rows, dropped, label)
     rule, advice = (None if given is None else matrix.GIVEN), ""
-    if config.test_from is not None:
+    if is_all_train:
+        rule = matrix.ALL_TRAIN
+    elif is_cut:
         clock = cuts.Clock(rows[TIMESTAMP], events.time_unit, config.time_unit)
         rule, advice, rows["splits"] = matrix.CUT, f" Its {clock}.", clock.splits(config)
         events.reading.notes += clock.assumptions(config)
-        dropped["rows in the gap"] = int(np.count_nonzero(rows["splits"] == holdout.GAP))
+        dropped[_IN_THE_GAP] = int(np.count_nonzero(rows["splits"] == holdout.GAP))
         rows = _select(rows, rows["splits"] != holdout.GAP)
         _check_filled(rows["splits"], config, f"{label}: the cut", advice)
 
     rows = _select(rows, _order(rows))
-    rows = rows if config.repeats else _distinct(rows, dropped)
+    if not config.repeats:
+        rows = _distinct(rows, dropped)
+    elif rule == matrix.GIVEN and TIMESTAMP in rows and not config.with_timestamps:
+        _note_overlap(rows, events.reading.notes)
     rows["users"], rows["items"] = (x.astype(np.int32) for x in np.divmod(rows.pop("pairs"), width))
     _, sizes = holdout.runs(rows["users"])
     if config.min_rating is not None:
@@ -58,7 +67,9 @@ def binarize(
         )
     if not config.with_timestamps:
         rows.pop(TIMESTAMP, None)
-    if "splits" not in rows:
+    if is_all_train:
+        rows["splits"] = np.full(len(rows["users"]), holdout.TRAIN, np.int8)
+    elif "splits" not in rows:
         rule = _seeded(sizes, config.with_validation, events.reading.notes, label)
     elif rule is None:
         rows = _with_enough_times(rows, config, events.reading, label)
@@ -76,6 +87,13 @@ def binarize(
             rows[TIMESTAMP], events.time_unit
         )
     return matrix.stored(rows, rule, events.users.names, events.items.names)
+
+
+def rows_out_of_train(source: matrix.Source) -> int:
+    """Returns how many rows the split holds out or drops, which `test_from="never"` would keep."""
+    held_out = sum(split.nnz for name, split in source.splits.items() if name != "train")
+    dropped = source.reading.dropped
+    return held_out + dropped.get(_IN_THE_GAP, 0) + dropped.get(_OF_DROPPED_USERS, 0)
 
 
 def _select(rows: Rows, which: np.ndarray) -> Rows:
@@ -108,6 +126,18 @@ def _distinct(rows: Rows, dropped: Dropped) -> Rows:
     return rows if len(starts) == len(rows["pairs"]) else _select(rows, starts + sizes - 1)
 
 
+def _note_overlap(rows: Rows, notes: list[str]) -> None:
+    """Counts the sorted rows that an earlier file has too, before their times are let go."""
+    is_new = (np.diff(rows["pairs"]) != 0) | (rows[TIMESTAMP][1:] != rows[TIMESTAMP][:-1])
+    starts, sizes = holdout.runs(np.append(0, np.cumsum(is_new)))
+    earliest = np.repeat(np.minimum.reduceat(rows["splits"], starts), sizes)
+    if count := np.count_nonzero(rows["splits"] != earliest):
+        notes.append(
+            f"{count:,} held-out rows have the user, item and time of a row in an earlier split. "
+            "Pass with_timestamps=True, and nobody is tested on those."
+        )
+
+
 def _order(rows: Rows) -> np.ndarray:
     """Sorts by pair, by time and by all else, so that the order of a file's rows has no effect."""
     order = np.argsort(rows["pairs"])
@@ -129,7 +159,7 @@ def _order(rows: Rows) -> np.ndarray:
 def _of_users_with_train(rows: Rows, others: str, dropped: Dropped) -> Rows:
     starts, sizes = holdout.runs(rows["users"])
     stays = np.minimum.reduceat(rows["splits"], starts) == holdout.TRAIN
-    dropped[others], dropped["rows of those users"] = int((~stays).sum()), int(sizes[~stays].sum())
+    dropped[others], dropped[_OF_DROPPED_USERS] = int((~stays).sum()), int(sizes[~stays].sum())
     return rows if stays.all() else _select(rows, np.repeat(stays, sizes))
 
 

@@ -1,9 +1,10 @@
 """The files and tables that a config names: what identifies their content, and their rows."""
 
-import functools
+import contextlib
 import hashlib
 import sys
 import textwrap
+from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -72,6 +73,36 @@ def _file(name: str, field: str = "source") -> epath.Path:
     return path
 
 
+def changed(label: object) -> Error:
+    """Returns the error for a file that did not stay as it was."""
+    return Error(f"{label} changed or was removed while it was read; try again once it is whole")
+
+
+@contextlib.contextmanager
+def _watched(path: epath.Path) -> Iterator[None]:
+    """Names the cause if reading fails because a file has changed, or cannot be reached.
+
+    A file is opened several times, so each of the readers may then fail in a way of its own.
+    """
+    before = _stamps(path)
+    try:
+        yield
+    except Exception as error:
+        if _stamps(path) != before:
+            raise changed(path) from None
+        if isinstance(error, storage.failures()):
+            raise Error(f"cannot read {path}: {storage.cause(error)}") from None
+        raise
+
+
+def _stamps(path: epath.Path) -> list[tuple[str, int, int]] | None:
+    """Returns the name, size and time of each file that a path means, or None if it means none."""
+    try:
+        return [(name, *storage.stamp(file)) for name, file in archives.locate(path).items()]
+    except storage.failures(Error):
+        return None
+
+
 class Inputs:
     """All that a config names, read. The tables go first, since a fault in one is found quickly."""
 
@@ -109,7 +140,7 @@ class Inputs:
             print(textwrap.fill(releases.terms(source), 100), file=sys.stderr)
         else:
             path = _file(source)
-        with progress.waiting(f"Reading {path.name}"):
+        with progress.waiting(f"Reading {path.name}"), _watched(path):
             events = read.from_path(path, self._options, like, self._read_tables)
         if source in releases.RELEASES:
             events.reading.notes.clear()  # a release's columns are known, so nothing was assumed
@@ -132,8 +163,10 @@ class Inputs:
             return
         from movielens_fractal.reading import side_tables
 
-        read = functools.partial(side_tables.read, options=self._options)
-        self.tables = [read(self._table(x), role, names[role]) for x, role in wanted.items()]
+        for field, role in wanted.items():
+            table = self._table(field)
+            with _watched(table) if isinstance(table, epath.Path) else contextlib.nullcontext():
+                self.tables.append(side_tables.read(table, role, names[role], self._options))
         carried = [(name, "carry") for name in self._config.carry or ()]
         check_distinct(
             carried + [(x, f"{own.role}_table") for own in self.tables for x in own.columns]

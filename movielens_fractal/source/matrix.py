@@ -7,6 +7,7 @@ names and types never change.
 
 import dataclasses
 import functools
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,12 +15,12 @@ import scipy.sparse
 
 from movielens_fractal.config import SPLITS, TABLES
 from movielens_fractal.foundations import cache, parallel
-from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.foundations.arrays import Arrays, read_only
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Cells
 from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import holdout
 
-CUT, GIVEN, TWO_BY_SEED = "cut", "given", "two by seed"
+CUT, GIVEN, TWO_BY_SEED, ALL_TRAIN = "cut", "given", "two by seed", "all train"
 _STORED_AS = {RATING: ("source", "ratings"), TIMESTAMP: ("timestamps", "times")}
 
 Stored = dict[str, Arrays]  # the arrays behind each digest
@@ -39,7 +40,7 @@ class Source:
 
     Attributes:
         splits: For each split, a matrix with ones at its interactions. With repeats, a pair has
-            an entry for each of its events.
+            an entry for each of its events, which SciPy adds up.
         user_ids: The original id of each row.
         item_ids: The original id of each column.
         carried: For each attribute and each split, the value of each stored entry.
@@ -49,7 +50,7 @@ class Source:
         per_user: Whether each user's own last events are held out, and not a cut or a given split.
     """
 
-    splits: dict[str, scipy.sparse.csr_array]
+    splits: Mapping[str, scipy.sparse.csr_array]
     user_ids: np.ndarray
     item_ids: np.ndarray
     carried: dict[Attribute, Arrays]
@@ -79,16 +80,24 @@ class Source:
         return self.splits.get("validation")
 
     @property
-    def test(self) -> scipy.sparse.csr_array:
-        return self.splits["test"]
+    def test(self) -> scipy.sparse.csr_array | None:
+        return self.splits.get("test")
 
-    def train_pairs(self) -> scipy.sparse.csr_array:
-        """Returns train with one entry for each pair."""
-        if self.train.has_canonical_format:
-            return self.train
-        (found := self.train.copy()).sum_duplicates()
-        found.data[:] = 1
-        return found
+    def pairs(self, names: Sequence[str] = ("train",)) -> scipy.sparse.csr_array:
+        """Returns a matrix with a single 1 for each user and item that some splits have."""
+        first, *others = (self.splits[name] for name in names)
+        if not others and first.has_canonical_format:
+            return first
+        pairs = sum(others, first.copy())
+        pairs.sum_duplicates()
+        pairs.data[:] = 1
+        return pairs
+
+    def for_scipy(self) -> "Source":
+        """Returns this source with matrices on which any call of SciPy's works."""
+        if all(matrix.has_canonical_format for matrix in self.splits.values()):
+            return self
+        return dataclasses.replace(self, splits=_NewCopies(self.splits))
 
     @parallel.lazy
     def time_range(self) -> tuple[int, int]:
@@ -98,8 +107,29 @@ class Source:
         return first, max((int(x.max()) for x in times), default=0)
 
     def __repr__(self) -> str:
-        users, items = self.train.shape
-        return f"<Source: {users:,} users, {items:,} items, {self.train.nnz:,} train interactions>"
+        train = self.train
+        users, items = train.shape
+        return f"<Source: {users:,} users, {items:,} items, {train.nnz:,} train interactions>"
+
+
+class _NewCopies(Mapping[str, scipy.sparse.csr_array]):
+    """Gives a new, writable copy of a matrix each time that it is asked for.
+
+    Calls as plain as `sum` first merge a matrix's repeats, in place. That would fail on read-only
+    arrays, and in a copy that was kept, the entries would no longer line up with what they carry.
+    """
+
+    def __init__(self, matrices: Mapping[str, scipy.sparse.csr_array]) -> None:
+        self._matrices = matrices
+
+    def __getitem__(self, name: str) -> scipy.sparse.csr_array:
+        return self._matrices[name].copy()
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._matrices)
+
+    def __len__(self) -> int:
+        return len(self._matrices)
 
 
 def stored(
@@ -154,10 +184,11 @@ def _flags(splits: np.ndarray) -> Arrays:
 def by_split(arrays: Arrays, seed: int) -> Arrays:
     """Takes the stored form apart. One with no times has no flags, and they are drawn by seed."""
     indptr = arrays["indptr"]
-    if "is_test" not in arrays:
+    if "is_test" not in arrays and _rule(arrays) != ALL_TRAIN:
         arrays = arrays | _flags(holdout.by_seed(indptr, seed, _rule(arrays) == TWO_BY_SEED))
     held = {x: arrays[f"is_{x}"] for x in SPLITS if f"is_{x}" in arrays}
-    masks = {"train": ~np.logical_or.reduce(list(held.values())), **held}
+    is_held = functools.reduce(np.logical_or, held.values(), np.zeros(indptr[-1], bool))
+    masks = {"train": ~is_held, **held}
     indptrs = {x: np.searchsorted(np.flatnonzero(held[x]), indptr).astype(np.int32) for x in held}
     indptrs["train"] = functools.reduce(np.subtract, indptrs.values(), indptr)
     of_entries = {"indices", *_names(arrays).values()}
@@ -174,24 +205,24 @@ def assemble(arrays: Arrays, digests: Digests, reading: Reading) -> Source:
     user_ids, item_ids = unpack_ids(arrays["user_ids"]), unpack_ids(arrays["item_ids"])
     splits, shape = {}, (len(user_ids), len(item_ids))
     for split in (x for x in SPLITS if f"{x} indptr" in arrays):
-        parts = tuple(_frozen(arrays[f"{split} {x}"]) for x in ("ones", "indices", "indptr"))
+        parts = tuple(read_only(arrays[f"{split} {x}"]) for x in ("ones", "indices", "indptr"))
         splits[split] = scipy.sparse.csr_array(parts, shape)
     carried = {
-        attribute: {split: _frozen(arrays[f"{split} {name}"]) for split in splits}
+        attribute: {split: read_only(arrays[f"{split} {name}"]) for split in splits}
         for attribute, name in _names(arrays).items()
         if f"train {name}" in arrays
     }
     tables = {
         role: {
             Attribute(*x): Cells(
-                _frozen(arrays[f"{role} {k}"]), _frozen(arrays[f"{role} {k} sizes"])
+                read_only(arrays[f"{role} {k}"]), read_only(arrays[f"{role} {k} sizes"])
             )
             for k, x in enumerate(cache.unpack(arrays[f"{role} table"]))
         }
         for role in TABLES.values()
         if f"{role} table" in arrays
     }
-    per_user = _rule(arrays) not in (CUT, GIVEN)
+    per_user = _rule(arrays) not in (CUT, GIVEN, ALL_TRAIN)
     return Source(splits, user_ids, item_ids, carried, tables, reading, digests, per_user)
 
 
@@ -206,9 +237,4 @@ def _names(arrays: Arrays) -> dict[Attribute, str]:
 
 def unpack_ids(packed: np.ndarray) -> np.ndarray:
     names = cache.unpack(packed)
-    return _frozen(np.array(names, np.int64 if isinstance(names[0], int) else object))
-
-
-def _frozen(array: np.ndarray) -> np.ndarray:
-    array.flags.writeable = False
-    return array
+    return read_only(np.array(names, np.int64 if isinstance(names[0], int) else object))

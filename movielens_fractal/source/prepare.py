@@ -33,7 +33,7 @@ from movielens_fractal.source.matrix import Digests, Source
 
 _log = logging.getLogger(__name__)
 
-_READER = 6  # raise this when a file comes to be read otherwise, and it is read again
+_READER = 7  # raise this when a file comes to be read otherwise, and it is read again
 
 
 @dataclasses.dataclass(frozen=True)
@@ -84,9 +84,12 @@ def _prepare(config: Config, workspace: Workspace) -> Source:
         if source := _recall(name, config, workspace):
             return source
         read = Inputs(config, workspace.folders)
-        if inputs.fingerprints(config, workspace.folders) != content:
-            label = label_of(config.source)
-            raise Error(f"{label} changed while it was read; try again once it is whole")
+        try:
+            is_unchanged = inputs.fingerprints(config, workspace.folders) == content
+        except Error:
+            is_unchanged = False
+        if not is_unchanged:
+            raise inputs.changed(label_of(config.source))
         source = _store(read, config, workspace)
         entry = [*source.digests, source.reading.to_json()]
         workspace.cache.save(name, {"entry": cache.pack(entry)})

@@ -52,7 +52,7 @@ def test_an_event_has_its_label_its_tables_and_its_history(data, split):
             user, time, end = x["user_id"][k], x["timestamp"][k], x["lengths"][: k + 1].sum()
             seen.append((user, x["item_id"][k, -1], time, x["device"][k], label[k, -1]))
             own = np.flatnonzero(columns["user_id"] == user)
-            assert not set(x["item_id"][k, :-1]) & set(columns["item_id"][own])
+            assert not data.contains(user, x["item_id"][k, :-1], split).any()
             own = own[np.argsort(columns["timestamp"][own], kind="stable")]
             own = own[columns["timestamp"][own] < time][-7:]
             for name in (*CARRY, *OF_ITEMS):
@@ -102,6 +102,23 @@ def test_a_gap_is_none_of_a_labels_values_and_gets_a_warning(data, caplog):
     _, _, labels, weights = support.joined(batches)
     devices = data.table(0, data.num_users)["device"].to_pylist()
     assert (labels.sum(), weights.sum()) == (devices.count("phone"), len(devices))
+
+
+@pytest.mark.parametrize(
+    ("name", "wanted", "query"),
+    [
+        ("rating", range(4, 6), "4 <= rating < 6"),
+        ("rating", range(3, 1, -1), "2 <= rating < 4"),
+        ("rating", range(1, 6, 2), "rating in (1, 3, 5)"),
+        ("dwell", range(30, 10**12), "dwell >= 30"),
+        ("quantity", range(-3, 9, 3), "quantity in (-3, 0, 3, 6)"),
+        ("gift", range(1, 2), "gift == True"),
+    ],
+)
+def test_a_range_is_an_interval(name, wanted, query):
+    data = shop(source=LOG.assign(rating=LOG.index % 11 / 2), with_ratings=True)
+    labels = support.joined(mf.sequences.event_batches(data, 512, 1, label={name: wanted}))[2]
+    assert labels.sum() == len(data.table(0, data.num_users).to_pandas().query(query)) > 0
 
 
 def test_an_outcome_is_no_feature_by_default():

@@ -81,6 +81,24 @@ def test_any_period_gives_each_event_once_in_order(period, power, copies, seed):
     assert (np.diff([event[2] // (period * scale) for event in found]) >= 0).all()
 
 
+@pytest.mark.parametrize("extremes", [[-(2**63)], [0, 2**63 - 1], [-(2**63), 2**63 - 1]], ids=str)
+@pytest.mark.parametrize("period", [1, DAY, 10**18])
+def test_times_too_large_to_spread_are_refused_with_a_remedy_that_works(extremes, period):
+    table = support.ratings(9, 12, 0.5)
+    table.loc[: len(extremes) - 1, "timestamp"] = extremes
+    options = {"growth": "long_tail", "with_ratings": True, "with_timestamps": True}
+    options |= {"source": table, "test_from": "never"}
+    with pytest.raises(mf.Error, match=f"one is {max(extremes, key=abs)}.*time_spread=0"):
+        mf.expand("3x1", **options)
+    data = mf.expand("3x1", time_spread=0, **options)
+    found = [event for event, _, _ in rows(mf.sequences.event_batches(data, 17, 1, period=period))]
+    assert sorted(found) == sorted(
+        (user, *x) for user, own in enumerate(support.events(data)) for x in own
+    )
+    periods = [int(event[2]) // period for event in found]
+    assert periods == sorted(periods)
+
+
 @pytest.mark.parametrize("negatives", ["uniform", "popular"])
 def test_negatives_have_their_distribution(tiny_csv, negatives):
     data = mf.expand("3x3", source=tiny_csv, growth="long_tail")

@@ -37,7 +37,7 @@ def test_a_stored_recipe_of_format_1_opens(request, tmp_path):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 5}, "format version 5; upgrade"),
+        ({"format_version": 6}, "format version 6; upgrade"),
         ({"keep_rate_numerators": [[1]]}, "keep rates do not fit"),
         ({"source_digest": "0" * 64}, "not the one that the recipe was made from"),
         ({"config": {"rowz": 1}}, "not a usable recipe"),

@@ -79,6 +79,49 @@ def test_bad_sizes(fields, message):
         sized(**fields)
 
 
+@pytest.mark.parametrize(
+    ("fields", "warning"),
+    [
+        (LONG_TAIL | {"num_users": 1400}, "num_users=1,400 is missed by 29%: the nearest is 1,000"),
+        ({"num_users": 1600, "cols": 2}, "num_users=1,600 is missed by 25%"),
+        ({"rows": 2, "num_items": 2000}, "num_items=2,000 is missed by 25%"),
+        (LONG_TAIL | {"num_events": 75_000}, "num_events=75,000 is missed by 29%"),
+        (LONG_TAIL | {"num_users": 1100, "num_items": 2000}, None),
+    ],
+)
+def test_a_size_that_is_missed_by_a_tenth_gets_a_warning(fields, warning, caplog):
+    sized(**fields)
+    assert warning in caplog.text if warning else "missed" not in caplog.text
+
+
+def test_a_catalogue_that_was_chosen_follows_the_rows_and_one_that_was_named_stays(caplog):
+    chosen, named = sized(rows=4, **LONG_TAIL), sized(rows=4, num_items=3000, **LONG_TAIL)
+    assert chosen.num_items == named.num_items == mf.expand(chosen, seed=1).num_items
+    caplog.clear()
+    assert mf.expand(named, rows=64).num_items == 3000
+    assert "catalogue" not in caplog.text
+    assert mf.expand(chosen, rows=64).recipe == sized(rows=64, **LONG_TAIL).recipe
+    assert mf.expand(mf.expand(chosen, seed=1), rows=64).num_items == 12_000
+    assert mf.expand(chosen, source=support.ratings()).num_items == 2 * 37
+
+    reopened = mf.expand(chosen.recipe)  # which does not say who chose
+    assert mf.expand(reopened, rows=64).num_items == 3000
+    assert "kept the 3,000 items of the earlier 4 rows" in caplog.text
+    assert mf.expand(reopened, rows=64, num_items=None).num_items == 12_000
+
+
+@pytest.mark.parametrize(
+    "maker",
+    [
+        *(getattr(mf.ncf, f"{x}_{y}") for x in ("train", "eval") for y in ("batches", "dataset")),
+        *(getattr(mf.sequences, f"{x}_batches") for x in ("train", "eval", "event")),
+    ],
+)
+def test_none_is_no_data(maker):
+    with pytest.raises(mf.Error, match=r"data must be an expansion.*got None"):
+        maker(None, 8)
+
+
 def test_the_flags(capsys):
     flags = "--source=synthetic-small", "--growth=long_tail", "--num-users=50M", "--num-items=5M"
     assert support.command("info", *flags, "--json") == 0

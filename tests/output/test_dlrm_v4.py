@@ -1,11 +1,17 @@
 """The `dlrm_v4` export, against the same events in pandas."""
 
+import json
+import re
+
 import numpy as np
 import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import movielens_fractal as mf
 from movielens_fractal.output import staging
-from movielens_fractal.output.formats import dlrm_v4
+from movielens_fractal.output.formats import dlrm_v4, dlrm_v4_advice
 from tests import support
 from tests.support import command
 
@@ -84,3 +90,131 @@ def test_ratings_stand_in_for_the_share_played(tiny_csv, tmp_path, capsys):
     assert sorted(
         zip(found["flat_uid"], found["flat_item_ids"], found["flat_is_skip"], strict=True)
     ) == sorted(zip(log.user_id, log.item_id, log.rating < least, strict=True))
+
+
+def plays(**columns):
+    """Returns a log with Yambda's columns, in which each event has a time of its own."""
+    rng = np.random.RandomState(0)
+    log = {
+        "user": rng.randint(8, size=400),
+        "item": rng.randint(30, size=400),
+        "timestamp": 1_600_000_000 + 1000 * np.arange(400),
+        "event_type": rng.choice(["listen", "like", "dislike"], 400, p=[0.6, 0.2, 0.2]),
+        "played_ratio_pct": rng.randint(101, size=400),
+    }
+    return pd.DataFrame(log).assign(**columns)
+
+
+def exported(log, folder, **fields):
+    """Exports one copy of a log, and returns the status."""
+    carry = [x for x in ("event_type", "played_ratio_pct") if x in log]
+    options = {"growth": "long_tail", "repeats": True, "with_timestamps": True, "carry": carry}
+    data = mf.expand("1x1", source=log, **options | fields)
+    (folder / "recipe.json").write_text(json.dumps(data.recipe))
+    return command("export", folder, "--format=dlrm_v4", "--out", folder / "out")
+
+
+def outcomes(folder):
+    """Returns what DLRMv4 makes of each event, in time order."""
+    found = arrays(folder / "out")
+    flags = [found[f"flat_is_{x}"] for x in ("listen_plus", "skip", "like")]
+    assert np.array_equal(flags[0] | flags[1], found["flat_event_types"] == 0)
+    return np.select(flags, ["+", "-", "like"], "")[np.argsort(found["flat_timestamps"])]
+
+
+PLAYS = plays()
+TYPES, PLAYED = PLAYS.event_type, PLAYS.played_ratio_pct
+CODES = TYPES.map({"listen": 0, "like": 1, "dislike": 2})
+NONE, SOME = np.zeros(len(PLAYS), bool), (PLAYS.index % 40 == 0) & (TYPES == "listen")
+
+
+@pytest.mark.parametrize(
+    ("columns", "unlabelled", "note"),
+    [
+        ({"played_ratio_pct": PLAYED / 100}, NONE, "taken for a share"),
+        ({"played_ratio_pct": PLAYED >= 50}, NONE, "taken for a share"),
+        ({"played_ratio_pct": PLAYED.astype(str)}, NONE, ""),
+        ({"played_ratio_pct": PLAYED.mask(TYPES != "listen")}, NONE, ""),
+        ({"played_ratio_pct": PLAYED.mask(SOME)}, SOME, f"{SOME.sum()} listens of the source have"),
+        ({"played_ratio_pct": PLAYED.mask(SOME) / 100}, SOME, "have no played_ratio_pct"),
+        ({"event_type": TYPES.mask(SOME)}, SOME, f"event_type is missing in {SOME.sum()} source"),
+        ({"event_type": TYPES.mask(SOME, "share")}, SOME, "event_type is 'share' in"),
+        ({"event_type": TYPES.str.title()}, NONE, ""),
+        ({"event_type": TYPES.replace("listen", "play")}, NONE, "'play' is taken for a listen"),
+        ({"event_type": CODES}, NONE, "0 is listen, 1 is like, 2 is dislike"),
+        ({"event_type": CODES.mask(SOME)}, SOME, "event_type is missing in"),
+        ({"event_type": CODES.mask(SOME, 77)}, SOME, "event_type is 77 in"),
+    ],
+)
+def test_labels_are_right_however_they_are_spelt(tmp_path, capsys, columns, unlabelled, note):
+    assert exported(plays(**columns), tmp_path) == command("verify", tmp_path / "out") == 0
+    kinds = [unlabelled | (TYPES == "dislike"), TYPES == "like", PLAYED >= 50]
+    expected = np.select(kinds, ["", "like", "+"], "-")
+    np.testing.assert_array_equal(outcomes(tmp_path), expected)
+    printed = capsys.readouterr().out
+    assert note in printed
+    labels = expected[PLAYS.groupby("user").cumcount() >= setting("MIN_HISTORY", printed)]
+    share = np.mean(labels[np.isin(labels, ["+", "-"])] == "+")
+    assert f"{share:.1%} have a positive label" in printed
+    assert "HARDLY" not in printed
+
+
+@pytest.mark.parametrize("rated", [False, True])
+def test_a_word_among_the_shares_played_is_quoted(tmp_path, capsys, rated):
+    log = plays(played_ratio_pct=PLAYED.astype(str).mask(SOME, "full"))
+    assert exported(log.assign(rating=3) if rated else log, tmp_path) == 2
+    assert "played_ratio_pct, which holds 'full'" in capsys.readouterr().err
+
+
+def test_an_items_share_played_is_no_label(tmp_path, capsys):
+    table = pd.DataFrame({"item": range(30), "played_ratio_pct": 70})
+    log = PLAYS.drop(columns="played_ratio_pct").assign(rating=PLAYED // 21)
+    assert exported(log, tmp_path, item_table=table) == 0
+    assert "percentile stands in" in capsys.readouterr().out
+
+
+def test_labels_that_are_all_alike_get_a_warning(tmp_path, capsys):
+    assert exported(plays(played_ratio_pct=PLAYED / 10), tmp_path) == 0
+    assert re.search("HARDLY ANY LABELS DIFFER.* 0.0% have a positive", capsys.readouterr().out)
+
+
+def setting(name, printed):
+    return int(re.search(rf"\b{name}=(\d+)", printed)[1])
+
+
+def test_the_advice_gives_the_steps_that_it_says(tmp_path, capsys):
+    """The samples and their days are counted from the files, by the rules of its loader."""
+    assert command(*LISTENS, tmp_path) == 0
+    printed, found = capsys.readouterr().out, arrays(tmp_path)
+    times = found["flat_timestamps"]
+    earlier_events = np.arange(len(times)) - found["user_start"][found["flat_uid"]]
+    is_sample = (earlier_events >= setting("MIN_HISTORY", printed)) & (
+        found["flat_event_types"] == 0
+    )
+    daily = np.bincount((times[is_sample] - times[is_sample].min()) // 86_400)
+    steps, day = daily // 8 // setting("BATCH_SIZE", printed), setting("EVAL_HOLDOUT_TS", printed)
+    assert setting("NUM_TRAIN_TS", printed) == day > 0.8 * len(daily)
+    assert steps[day] >= 4
+    for words in (
+        f"The events span {np.ptp(times) // 86_400 + 1} days, and its samples lie in {len(daily)},",
+        f"Of its {is_sample.sum():,} samples, {found['flat_is_listen_plus'][is_sample].mean():.1%}",
+        "with 8 GPU(s)",
+        f"{steps[:day].sum():,} training steps and {steps[day]} evaluation steps",
+    ):
+        assert words in printed
+
+
+@given(st.lists(st.just(0) | st.integers(1, 9) | st.integers(1, 10**7), min_size=1, max_size=30))
+def test_any_two_days_with_samples_train_and_evaluate(daily):
+    chosen = dlrm_v4_advice.schedule(np.array(daily))
+    assert (chosen is None) == (np.count_nonzero(daily) < 2)
+    if chosen:
+        steps = [count // chosen.gpus // chosen.batch_size for count in daily]
+        assert chosen.train_steps == sum(steps[: chosen.day]) > 0
+        assert chosen.eval_steps == steps[chosen.day] > 0
+        assert chosen.gpus * chosen.batch_size <= 8192
+
+
+def test_samples_of_one_day_get_a_warning(tmp_path, capsys):
+    assert exported(plays(timestamp=1_600_000_000 + np.arange(400)), tmp_path) == 0
+    assert "IT CANNOT EVALUATE" in capsys.readouterr().out

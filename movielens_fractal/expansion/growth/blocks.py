@@ -42,6 +42,8 @@ def lines(recipe: Recipe, source: Source, workspace: Workspace) -> Callable[[str
 class Blocks(Split):
     """A subclass says which entries a block keeps."""
 
+    has_like_rows = False
+
     def __init__(
         self,
         recipe: Recipe,
@@ -179,13 +181,13 @@ class Blocks(Split):
     def contains(self, users: Int64s, items: Int64s) -> Bools:
         return membership.find(self.blueprint, *self._cells(users, items))
 
-    def sampler(self, later: Sequence["Blocks"], negatives: str) -> Sampler:
+    def sampler(self, barred: Sequence["Blocks"], negatives: str) -> Sampler:
         def seats(users: Int64s, positives: np.ndarray) -> list[np.ndarray]:
             i, rows = np.divmod(users, self.shape.height)
             places = looked_up(self.blueprint.rows.places, rows)
             return [i * self.shape.n, places, positives // self.shape.width]
 
-        excluded = tuple((x.blueprint, x.bloom_filter) for x in (self, *later))
+        excluded = tuple((x.blueprint, x.bloom_filter) for x in barred)
         return Sampler(
             BlockDraws(self.blueprint, self.index, KINDS.index(negatives), excluded), seats
         )

@@ -29,7 +29,6 @@ from movielens_fractal.expansion.method import variants as method
 from movielens_fractal.expansion.method.algorithm2_dropout import Dropout
 from movielens_fractal.expansion.method.algorithm2_shuffle import Axis
 from movielens_fractal.expansion.recipe import Recipe
-from movielens_fractal.expansion.roster import Roster
 from movielens_fractal.expansion.rows import Draft, Rows, Sample
 from movielens_fractal.expansion.shape import Shape
 from movielens_fractal.expansion.split import ALL, Order, Split
@@ -59,12 +58,19 @@ def _delays(time_range: tuple[int, int], share: float, copies: int) -> Int64s:
     first, last = time_range
     spread = int(share * (last - first))
     if spread and max(-first, last) + spread >= 2**62:
-        raise Error("the timestamps are too large to be spread; rescale them, or set time_spread=0")
+        extreme = first if -first > last else last
+        hint = ", which is how pandas and NumPy store a missing date" if first == -(2**63) else ""
+        raise Error(
+            f"the timestamps are too large to be spread, as one is {extreme}{hint}. Drop such "
+            "rows, rescale the times, or set time_spread=0."
+        )
     (whole, rest), c = divmod(spread, copies), np.arange(copies)
     return c * whole + c * rest // copies
 
 
 class LongTail(Split):
+    has_like_rows = True
+
     def __init__(
         self,
         source: Source,
@@ -201,9 +207,6 @@ class LongTail(Split):
     def occupied(self, i: int) -> Bools:
         return np.diff(self._source.indptr) > 0
 
-    def roster(self) -> Roster:
-        return Roster(self.occupied, 1, self.shape.height, copies=self.shape.m)
-
     def block(self, i: int, j: int, wanted: Schema) -> Rows:
         rows, width = self.rows(*self.shape.block_row(i), wanted), self.shape.width
         rows = rows.select(rows.items // width == j)
@@ -245,8 +248,8 @@ class LongTail(Split):
         variants.choose(self._variants, self._keys(users), columns, theirs)
         return (theirs == items) & membership.find(self._source, rows, columns, np.zeros_like(rows))
 
-    def sampler(self, later: Sequence["LongTail"], negatives: str) -> Sampler:
-        excluded = tuple((x._source, x._bloom_filter) for x in (self, *later))
+    def sampler(self, barred: Sequence["LongTail"], negatives: str) -> Sampler:
+        excluded = tuple((x._source, x._bloom_filter) for x in barred)
         draws = long_tail_draws.LongTailDraws(
             self._source, self._index, KINDS.index(negatives), excluded, self._variants, self.size
         )

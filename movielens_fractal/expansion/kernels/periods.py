@@ -1,6 +1,5 @@
 """The order in which periods of time follow one another, and each is shuffled."""
 
-import bisect
 import functools
 from collections.abc import Callable
 
@@ -10,10 +9,12 @@ from movielens_fractal.errors import Error
 from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.arrays import Int32s, Int64s
 from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.intrinsics import pick
 from movielens_fractal.foundations.randomness import hashed, low_bits, permute_all
 
 _TABLES_KEPT = 16  # periods whose table of blocks is remembered
-_STARTS_KEPT = 4096
+_ENDS_KEPT = 4096
+_LATEST = 2**63 - 1
 
 
 def of_windows(
@@ -95,34 +96,52 @@ def of_copies(
     `spots` is in time order, so a copy has one range of it in a period. There may be millions of
     periods and of copies, so nothing is worked out for any period but those that are asked for.
     """
-    periods = range(times[spots[0]] // ticks, (times[spots[-1]] + delays[-1]) // ticks + 1)
+    first_period = int(times[spots[0]]) // ticks
+    last_period = (int(times[spots[-1]]) + int(delays[-1])) // ticks
 
-    @functools.lru_cache(_STARTS_KEPT)
-    def start(period: int) -> int:
-        return _count_before(times, spots, delays, period * ticks, np.empty_like(delays))
+    @functools.lru_cache(_ENDS_KEPT)
+    def end(period: int) -> int:
+        """Returns the position in the epoch that follows a period's last event."""
+        return _count_through(times, spots, delays, ticks, period, np.empty_like(delays))
+
+    def period_of(position: int) -> int:
+        """Bisects by hand, as `bisect` takes no more than 2**63 periods."""
+        low, high = first_period, last_period
+        while low < high:
+            middle = (low + high) // 2
+            low, high = (low, middle) if position < end(middle) else (middle + 1, high)
+        return low
 
     def order(key: int, positions: Int64s) -> Int64s:
-        if len(found := positions.copy()):
-            period = periods[bisect.bisect_right(periods, found[0], key=start) - 1]
-            spare = np.empty((3, len(delays)), np.int64)
-            _walk(times, spots, delays, ticks, key, period, found, spare)
-        return found
+        numbers = positions.copy()
+        if len(numbers):
+            period, spare = period_of(numbers[0]), np.zeros((3, len(delays)), np.int64)
+            if period > first_period:
+                _count_through(times, spots, delays, ticks, period - 1, spare[0])
+            _walk(times, spots, delays, ticks, key, period, numbers, spare)
+        return numbers
 
     return order
 
 
 @kernel
-def _count_before(times: Int64s, spots: Int32s, delays: Int64s, moment: int, counts: Int64s) -> int:
-    """Counts each copy's events before a moment, and all. A copy's count is near the last one's."""
+def _count_through(
+    times: Int64s, spots: Int32s, delays: Int64s, ticks: int, period: int, counts: Int64s
+) -> int:
+    """Counts each copy's events up to the end of a period, and returns their sum.
+
+    A copy's count is near that of the copy before it, so the search gallops back from there.
+    """
+    last_instant = _LATEST if period >= _LATEST // ticks else (period + 1) * ticks - 1
     total, high = 0, len(spots)
     for copy in range(len(delays)):
-        limit, step = moment - delays[copy], 1
-        while high >= step and times[spots[high - step]] >= limit:
+        limit, step = last_instant - delays[copy], 1
+        while high >= step and times[spots[high - step]] > limit:
             high, step = high - step, 2 * step
         low = max(high - step + 1, 0)
         while low < high:
             middle = (low + high) >> 1
-            low, high = (middle + 1, high) if times[spots[middle]] < limit else (low, middle)
+            low, high = (middle + 1, high) if times[spots[middle]] <= limit else (low, middle)
         counts[copy], total = high, total + high
     return total
 
@@ -138,24 +157,33 @@ def _walk(
     positions: Int64s,
     spare: Int64s,
 ) -> None:
-    """Replaces consecutive positions, the first of which is in `period`, with their events."""
-    begins, ends, through, done = spare[0], spare[1], spare[2], 0
-    start = _count_before(times, spots, delays, period * ticks, begins)
+    """Replaces consecutive positions, the first of which is in `period`, with their events.
+
+    The first row of `spare` has each copy's events before that period. The others are work space.
+    """
+    begins, ends, through = spare[0], spare[1], spare[2]
+    start = done = 0
+    for count in begins:
+        start += count
     while done < len(positions):
-        stop = _count_before(times, spots, delays, (period + 1) * ticks, ends)
-        size, following = 0, 2**63 - 1
+        stop = _count_through(times, spots, delays, ticks, period, ends)
+        size, next_time = 0, _LATEST
         for copy in range(len(delays)):
-            through[copy] = size = size + ends[copy] - begins[copy]
+            size += ends[copy] - begins[copy]
+            through[copy] = size
             if ends[copy] < len(spots):
-                following = min(following, times[spots[ends[copy]]] + delays[copy])
-        own = positions[done : done + stop - positions[done]]
-        for t in range(len(own)):
-            own[t] -= start
-        permute_all(own, size, low_bits(size), np.int64(hashed(key, period)))
-        for t in range(len(own)):
+                next_time = min(next_time, times[spots[ends[copy]]] + delays[copy])
+        in_period = positions[done : done + stop - positions[done]]
+        for t in range(len(in_period)):
+            in_period[t] -= start
+        permute_all(in_period, size, low_bits(size), np.int64(hashed(key, period)))
+        for t in range(len(in_period)):
             copy, left = 0, len(delays)
-            while left > 1:  # with no branch to mispredict
+            while left > 1:
                 half = left >> 1
-                copy, left = copy + half * (through[copy + half - 1] <= own[t]), left - half
-            own[t] = copy * len(spots) + spots[ends[copy] - (through[copy] - own[t])]
-        begins, ends, start, period, done = ends, begins, stop, following // ticks, done + len(own)
+                copy = pick(through[copy + half - 1] <= in_period[t], copy + half, copy)
+                left -= half
+            in_period[t] = copy * len(spots) + spots[ends[copy] - (through[copy] - in_period[t])]
+        begins, ends = ends, begins
+        start, period = stop, next_time // ticks
+        done += len(in_period)

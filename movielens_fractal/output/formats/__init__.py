@@ -23,13 +23,21 @@ _FORMATS: dict[str, Callable[..., Job]] = {
     "dlrm_v4": dlrm_v4.job,
     "parquet": parquet.job,
 }
+_WITHOUT_OVERLAP = "without_overlap"  # an option that is there only if published files overlap
 
 
 def job(plan: Plan, name: str, options: dict[str, Any]) -> Job:
+    """Returns the job that a manifest's format and options name."""
     check_choice("format", name, _FORMATS)
-    found = _FORMATS[name](plan, **options)
+    of_any_format = {key: x for key, x in options.items() if key == _WITHOUT_OVERLAP}
+    options = {key: x for key, x in options.items() if key not in of_any_format}
+    if of_any_format:
+        plan = plan.without_overlap(options.get("split", "test"))
+    made = _FORMATS[name](plan, **options)
     tables = [parquet.table(plan, role) for role in plan.source.tables]
-    return dataclasses.replace(found, parts=found.parts + tables)
+    return dataclasses.replace(
+        made, parts=made.parts + tables, options=made.options | of_any_format
+    )
 
 
 def export(plan: Plan, name: str, split: str = "test", parts: int | None = None) -> Job:
@@ -37,6 +45,10 @@ def export(plan: Plan, name: str, split: str = "test", parts: int | None = None)
     options: dict[str, Any] = {generative_recommenders.REVISION: 2} if name == "hstu" else {}
     if name in ("hstu", "sasrec") and plan.has_files_in_order:
         options[generative_recommenders.IN_TURN] = True
+    if name == "dlrm_v4":
+        options |= dlrm_v4.options(plan)
+    if name != "parquet" and split in plan.splits and plan.without_overlap(split) is not plan:
+        options[_WITHOUT_OVERLAP] = True
     if split != "test":
         if name in ("parquet", "dlrm_v4"):
             raise Error(f"a {name} export holds every split, so it takes no --split")

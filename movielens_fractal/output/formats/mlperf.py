@@ -33,7 +33,7 @@ class _Roster(NamedTuple):
 def job(plan: Plan, split: str = "test") -> Job:
     """The files called test hold `split`, and those called train all the splits before it."""
     known = plan.pairs(plan.held_out(split)[0])
-    name = f"mlperf-{split}-{cache.json_digest(plan.recipe.identity())}"
+    name = f"mlperf-{split}-{cache.json_digest([plan.recipe.identity(), plan.source.digests])}"
     survey = plan.workspace.cache.get(name, lambda: _survey(plan, split))
     if not survey["users"].all():
         raise Error(
@@ -99,8 +99,9 @@ def job(plan: Plan, split: str = "test") -> Job:
 def _notes(plan: Plan, split: str) -> list[str]:
     notes = left_out(plan, "mlperf")
     if plan.config.repeats:
-        *known, held = [*plan.source.splits.values()][: len(plan.up_to(split))]
-        share = held.multiply(sum(known[1:], known[0]) > 0).sum(dtype=np.float64) / held.nnz
+        *known, _ = [*plan.source.splits][: len(plan.up_to(split))]
+        held = plan.source.splits[split]
+        share = held.multiply(plan.source.pairs(known)).sum(dtype=np.float64) / held.nnz
         notes.append(
             f"Its train files have each pair once. In the source, {share:.0%} of the {split} "
             "events repeat such a pair, which NCF can memorise. Without repeats, none does."

@@ -21,7 +21,7 @@ def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
     schedule, size, width = epoch.schedule, epoch.schedule.size, epoch.width
     positives = _Positives(epoch.held, epoch.seed)
     coordinates, starts = positives.coordinates, table(epoch.starts)
-    excluded = [*(Membership(Coordinates(x)) for x in epoch.known), positives.membership]
+    excluded = [*(Membership(Coordinates(x)) for x in epoch.barred[:-1]), positives.membership]
     negatives = Negatives(mode, coordinates, excluded)
 
     def flat(values: Any) -> Any:
