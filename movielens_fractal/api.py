@@ -2,21 +2,22 @@
 
 import datetime
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
-from movielens_fractal.config import Config
+from movielens_fractal.config import Config, growths
 from movielens_fractal.epochs import profile
-from movielens_fractal.epochs.pairs import Pairs
-from movielens_fractal.errors import Error, check_array, check_int, in_seconds, no_column
-from movielens_fractal.expansion import caveats, derived, opening, plan, ranges
-from movielens_fractal.expansion.rows import Rows
-from movielens_fractal.expansion.split import ALL, Split
-from movielens_fractal.foundations import parallel, storage
+from movielens_fractal.errors import Error, check_int, in_seconds, no_column
+from movielens_fractal.expansion import opening, plan
+from movielens_fractal.expansion.growth.grid import derived
+from movielens_fractal.expansion.listing import arguments, ranges
+from movielens_fractal.expansion.listing.rows import Rows
+from movielens_fractal.expansion.listing.split import ALL
+from movielens_fractal.foundations import caveats, storage
 from movielens_fractal.foundations.arrays import Arrays, Bools, Float32s, Float64s, Int64s
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.source.matrix import Source
@@ -24,8 +25,6 @@ from movielens_fractal.source.matrix import Source
 if TYPE_CHECKING:
     import pyarrow as pa
     import tensorflow as tf
-
-_PAIRS_AT_ONCE = 1 << 16
 
 
 class NotAGridError(Error, AttributeError):
@@ -123,14 +122,13 @@ class Expansion:
     @functools.cached_property
     def reduced(self) -> Float64s:
         """The reduced matrix, [rows, cols]."""
-        self._check_blocks("reduced")
+        self._keep_rates_for("reduced")
         return derived.reduced_matrix(self.config, self._plan.source, self._plan.workspace)
 
     @property
     def keep_rates(self) -> Float64s:
         """The share of the source that each block keeps, [rows, cols]."""
-        self._check_blocks("keep_rates")
-        return self._plan.recipe.keep_rates
+        return self._keep_rates_for("keep_rates")
 
     @property
     def num_users(self) -> int:
@@ -146,7 +144,7 @@ class Expansion:
         >>> data.num_interactions("test") < data.num_interactions()
         True
         """
-        return self._split(split).size
+        return self._plan.split(split).size
 
     def block(self, i: int, j: int, split: str = "train") -> scipy.sparse.csr_array:
         """Returns block (i, j), [P, Q].
@@ -154,12 +152,11 @@ class Expansion:
         >>> data.block(0, 1).shape
         (1000, 1500)
         """
-        part, shape = self._split(split), self._shape
+        part, shape = self._plan.split(split), self._shape
         i, j = check_int("i", i, 0, shape.m - 1), check_int("j", j, 0, shape.n - 1)
         rows = part.block(i, j, (RATING,) if RATING in part.schema else ())
         rows = rows.distinct() if self.config.repeats else rows
-        values = rows.carried.get(RATING, np.ones(len(rows.items), np.float32))
-        return _csr(rows.indptr, rows.items, values, part.shape.width)
+        return rows.as_matrix(shape.width)
 
     def users(self, start: int, stop: int, split: str = "train") -> scipy.sparse.csr_array:
         """Returns the rows of users `start` to `stop` - 1, [stop - start, num_items].
@@ -170,17 +167,19 @@ class Expansion:
         >>> data.users(10, 20).shape
         (10, 12000)
         """
-        part = self._plan.pairs(self._split(split))
-        return _csr(*ranges.matrix(part, *self._span(start, stop)), self.num_items)
+        part = self._plan.pairs(self._plan.split(split))
+        return ranges.matrix(part, *arguments.user_range(self._shape, start, stop))
 
     def histories(self, start: int, stop: int, split: str = "train") -> Histories:
         """Returns the events of users `start` to `stop` - 1 in time order.
 
         >>> indptr, item_ids, timestamps, ratings = data.histories(10, 20)
         """
-        part = self._split(split)
+        part = self._plan.split(split)
         self._plan.check_timed("histories")
-        return self._histories(ranges.records(part, *self._span(start, stop)))
+        return self._histories(
+            ranges.records(part, *arguments.user_range(self._shape, start, stop))
+        )
 
     def histories_of(
         self,
@@ -199,18 +198,14 @@ class Expansion:
 
         >>> latest = data.histories_of([7, 3], before=1_001_000_000, length=5)
         """
-        part, users = self._split(split), _checked_array("user_ids", user_ids, self.num_users)
+        part, users = (
+            self._plan.split(split),
+            arguments.integers("user_ids", user_ids, self.num_users),
+        )
         self._plan.check_timed("histories_of")
-        shape = () if before is None else check_array("before", before).shape
-        if users.ndim != 1 or shape not in ((), users.shape):
-            raise Error(
-                "user_ids must be a vector, and before one time or as many; "
-                f"got shapes {users.shape} and {shape}"
-            )
-        if before is not None:
-            before = np.full(users.shape, _checked_array("before", before, 2**63, -(2**63)))
+        times = arguments.time_of_each(users, before)
         limit = ALL if length is None else check_int("length", length, 1, ALL)
-        return self._histories(ranges.histories(part, users, limit, before))
+        return self._histories(ranges.histories(part, users, limit, times))
 
     def table(self, start: int, stop: int, split: str = "train") -> "pa.Table":
         """Returns a row for each event of users `start` to `stop` - 1, with all that it carries.
@@ -222,7 +217,13 @@ class Expansion:
 
         from movielens_fractal.output import arrow
 
-        return pa.table(arrow.events(ranges.records(self._split(split), *self._span(start, stop))))
+        return pa.table(
+            arrow.events(
+                ranges.records(
+                    self._plan.split(split), *arguments.user_range(self._shape, start, stop)
+                )
+            )
+        )
 
     def item_features(self, item_ids: ArrayLike) -> "pa.Table":
         """Returns the row of `item_table` for each item, with nulls where it has none.
@@ -230,7 +231,11 @@ class Expansion:
         >>> mf.expand("demo_listens").item_features([5, 9]).column_names
         ['item_id', 'artist_id', 'album_id']
         """
-        return self._features("item", _checked_array("item_ids", item_ids, self.num_items))
+        from movielens_fractal.output import arrow
+
+        return arrow.table_of(
+            self._plan, "item", arguments.integers("item_ids", item_ids, self.num_items)
+        )
 
     def user_features(self, user_ids: ArrayLike) -> "pa.Table":
         """Returns the row of `user_table` for each user, with nulls where it has none.
@@ -239,16 +244,11 @@ class Expansion:
         >>> shop.user_features([5, 9]).column_names
         ['user_id', 'country', 'age']
         """
-        return self._features("user", _checked_array("user_ids", user_ids, self.num_users))
-
-    def _features(self, role: str, ids: Int64s) -> "pa.Table":
-        import pyarrow as pa
-
         from movielens_fractal.output import arrow
 
-        if role not in self._plan.source.tables:
-            raise Error(f"this expansion has no table of {role}s; expand with {role}_table=")
-        return pa.table(arrow.features(self._plan, role, ids.reshape(-1)))
+        return arrow.table_of(
+            self._plan, "user", arguments.integers("user_ids", user_ids, self.num_users)
+        )
 
     def vocabulary(self, name: str) -> list[str | None]:
         """Returns the text behind each code of a column. Code 0 is for a gap, and for padding.
@@ -278,14 +278,14 @@ class Expansion:
 
         >>> heaviest = data.user_counts().argmax()
         """
-        return ranges.user_counts(self._split(split))
+        return ranges.user_counts(self._plan.split(split))
 
     def item_counts(self, split: str = "train") -> Int64s:
         """Returns how many interactions each item has, [num_items].
 
         >>> bestseller = data.item_counts().argmax()
         """
-        return self._split(split).item_counts()
+        return self._plan.split(split).item_counts()
 
     def interactions(
         self, indices: ArrayLike, split: str = "train"
@@ -294,10 +294,10 @@ class Expansion:
 
         >>> users, items = data.interactions([0, 5, 99])
         """
-        part = self._split(split)
-        numbers = _checked_array("indices", indices, part.size)
+        part = self._plan.split(split)
+        numbers = arguments.integers("indices", indices, part.size)
         part.interactions(numbers.flat[:0])  # makes its index once, before the threads need it
-        users, items = _in_pieces(
+        users, items = ranges.in_pieces(
             lambda x: part.interactions(x)[:2], [numbers], [part.shape.dtype] * 2
         )
         return users, items
@@ -308,11 +308,10 @@ class Expansion:
         >>> data.contains(*data.interactions([0, 5])).tolist()
         [True, True]
         """
-        part = self._split(split)
-        if _is_user_for_each_row(user_ids, item_ids) and np.size(user_ids) == np.shape(item_ids)[0]:
-            raise _ambiguous(user_ids, item_ids)
-        pairs = self._pairs(user_ids, item_ids)
-        return _in_pieces(lambda *piece: [part.contains(*piece)], pairs, [bool])[0]
+        part = self._plan.split(split)
+        arguments.check_unambiguous(user_ids, item_ids, only_if_as_many=True)
+        pairs = arguments.pairs(self._shape, user_ids, item_ids)
+        return ranges.in_pieces(lambda *piece: [part.contains(*piece)], pairs, [bool])[0]
 
     def origins(self, user_ids: ArrayLike, item_ids: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Returns the row and the column of the source that each pair is a copy of.
@@ -322,10 +321,9 @@ class Expansion:
 
         >>> rows, columns = data.origins(*data.interactions([0, 5]))
         """
-        if _is_user_for_each_row(user_ids, item_ids):
-            raise _ambiguous(user_ids, item_ids)
-        pairs = self._pairs(user_ids, item_ids)
-        rows, columns = _in_pieces(self._split("train").origins, pairs, [np.int32] * 2)
+        arguments.check_unambiguous(user_ids, item_ids, only_if_as_many=False)
+        pairs = arguments.pairs(self._shape, user_ids, item_ids)
+        rows, columns = ranges.in_pieces(self._plan.split("train").origins, pairs, [np.int32] * 2)
         return rows, columns
 
     def profile(
@@ -362,7 +360,7 @@ class Expansion:
         """
         from movielens_fractal.streams import records
 
-        return records.generated(self._split(split))
+        return records.generated(self._plan.split(split))
 
     def as_pairs(
         self,
@@ -381,89 +379,32 @@ class Expansion:
 
         >>> pairs = data.as_pairs("train", 1024, shuffle_seed=0, local=True)
         """
-        from movielens_fractal.batches import pairs
-        from movielens_fractal.streams import callbacks
-        from movielens_fractal.streams.graph import compile_mode
-        from movielens_fractal.streams.graph import pairs as graph
+        from movielens_fractal.streams import pairs
 
-        epoch = Pairs.of(self._plan.filled(split), batch_size, shuffle_seed)
-        if callbacks.is_wanted(self._plan, local, xla):
-            maker = pairs.maker(epoch)
-            return callbacks.dataset(maker, maker.steps())
-        return graph.dataset(epoch, compile_mode.CompileMode.of(xla))
+        return pairs.dataset(self._plan, split, batch_size, shuffle_seed, xla, local)
 
-    def _check_blocks(self, name: str) -> None:
-        if not self._plan.recipe.has_blocks:
-            raise NotAGridError(f"{name} belongs to a grid of blocks, and the long tail has none")
-
-    def _split(self, name: str) -> Split:
-        return self._plan.split(name)
+    def _keep_rates_for(self, name: str) -> Float64s:
+        """Returns the keep rates, or raises that the attribute `name` needs a grid."""
+        rates = self._plan.growth.keep_rates
+        if rates is None:
+            growth = growths.traits(self.config.growth).noun
+            raise NotAGridError(f"{name} belongs to a grid of blocks, and {growth} has none")
+        return rates
 
     def _histories(self, rows: Rows) -> Histories:
         caveats.of_jax(self._plan.past_int32, ("ids", "timestamps"))
-        found = Histories(
-            rows.indptr, rows.items, rows.carried[TIMESTAMP], rows.carried.get(RATING)
-        )
-        found.columns = {x.name: values for x, values in rows.carried.items()}
-        return found
+        times, ratings = rows.carried[TIMESTAMP], rows.carried.get(RATING)
+        histories = Histories(rows.indptr, rows.items, times, ratings)
+        histories.columns = {x.name: values for x, values in rows.carried.items()}
+        return histories
 
-    def _span(self, start: int, stop: int) -> tuple[int, int]:
-        start = check_int("start", start, 0, self.num_users)
-        return start, check_int("stop", stop, start, self.num_users)
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the recipe and the source, and nothing that is made of them."""
+        return _unpickled, (self._plan.recipe.dumps(), self._plan.workspace, self._plan.source)
 
-    def _pairs(self, user_ids: ArrayLike, item_ids: ArrayLike) -> Sequence[np.ndarray]:
-        users = _checked_array("user_ids", user_ids, self.num_users)
-        items = _checked_array("item_ids", item_ids, self.num_items)
-        try:
-            return np.broadcast_arrays(users, items)
-        except ValueError:
-            raise Error(f"user_ids has shape {users.shape} and item_ids {items.shape}") from None
+
+def _unpickled(*portable: Any) -> Expansion:
+    return Expansion(opening.reopened(*portable))
 
 
 Data = Expansion | opening.Openable
-
-
-def _is_user_for_each_row(user_ids: ArrayLike, item_ids: ArrayLike) -> bool:
-    """Tells a batch's users beside its rows of items, which NumPy would pair with the columns."""
-    users, items = check_array("user_ids", user_ids), check_array("item_ids", item_ids)
-    return users.ndim == 1 < items.ndim and users.size > 1
-
-
-def _ambiguous(user_ids: ArrayLike, item_ids: ArrayLike) -> Error:
-    return Error(
-        f"user_ids has shape {np.shape(user_ids)} and item_ids {np.shape(item_ids)}. Pass "
-        "user_ids[:, None] for a user in each row, or user_ids[None] for one in each column."
-    )
-
-
-def _csr(
-    indptr: np.ndarray, items: np.ndarray, values: np.ndarray, width: int
-) -> scipy.sparse.csr_array:
-    if len(items) < 2**31:
-        indptr = indptr.astype(items.dtype)  # or SciPy would widen the items to match
-    return scipy.sparse.csr_array((values, items, indptr), (len(indptr) - 1, width))
-
-
-def _in_pieces(
-    function: Callable[..., Sequence[np.ndarray]], arrays: Sequence[np.ndarray], types: list[Any]
-) -> list[np.ndarray]:
-    """Applies a function of vectors to arrays of one shape, on all cores."""
-    results = [np.empty(arrays[0].size, dtype) for dtype in types]
-
-    def fill(span: tuple[int, int]) -> None:
-        piece = slice(*span)
-        for result, part in zip(results, function(*(x.flat[piece] for x in arrays)), strict=True):
-            result[piece] = part
-
-    parallel.each(fill, parallel.spans(0, arrays[0].size, _PAIRS_AT_ONCE))
-    return [result.reshape(arrays[0].shape) for result in results]
-
-
-def _checked_array(name: str, values: ArrayLike, bound: int, least: int = 0) -> Int64s:
-    array = check_array(name, values)
-    if array.size:
-        if array.dtype.kind not in "iu":
-            raise Error(f"{name} must be integers, got {array.dtype}")
-        for extreme in (array.min(), array.max()):
-            check_int(name, extreme, least, bound - 1)
-    return array.astype(np.int64, copy=False)

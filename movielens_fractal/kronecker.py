@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse
 
-from movielens_fractal.config.sizes import check_blocks
+from movielens_fractal.config.growths import check_blocks
 from movielens_fractal.errors import Error, check_int, check_seed
 from movielens_fractal.expansion.method import algorithm1_fractal, algorithm3_reduction
 from movielens_fractal.foundations import randomness

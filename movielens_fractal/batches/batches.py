@@ -12,9 +12,9 @@ import numpy as np
 from movielens_fractal.batches import partitions
 from movielens_fractal.epochs.schedule import Schedule
 from movielens_fractal.errors import Error, check_int
-from movielens_fractal.expansion import caveats, opening
+from movielens_fractal.expansion import opening
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations import cache, parallel, progress
+from movielens_fractal.foundations import cache, caveats, parallel, progress
 from movielens_fractal.foundations.arrays import Int64s
 
 Batch = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
@@ -66,7 +66,7 @@ class Maker(NamedTuple):
 
 
 class StepError(Error, IndexError):
-    """A step that is out of range. Python's own loops over a sequence end on an `IndexError`."""
+    """A step that is out of range. Python's loops over a sequence end on an `IndexError`."""
 
 
 class Batches:
@@ -144,8 +144,8 @@ class Batches:
             return partitions.needs(whole._computed(range(step, step + 1))[0][0], cores)
 
         with progress.waiting(f"Measuring the partitions of {len(steps):,} steps"):
-            found = parallel.ordered_map(needs, steps, 2 * whole._maker.task_bytes)
-            return partitions.limits(found, sampled=len(steps) < len(self))
+            of_steps = parallel.ordered_map(needs, steps, 2 * whole._maker.task_bytes)
+            return partitions.limits(of_steps, sampled=len(steps) < len(self))
 
     def _computed(self, steps: range) -> list[Batch]:
         caveats.of_jax(self._plan.past_int32, self._maker.int64s)

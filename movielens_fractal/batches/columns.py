@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from movielens_fractal.errors import Error, no_column, suggestion
-from movielens_fractal.expansion import caveats
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations import caveats
 from movielens_fractal.foundations.arrays import Bools, Float32s
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Carried, Schema
 
@@ -32,7 +32,7 @@ class Choice(NamedTuple):
         known: Sequence[str] | None = None,
         features: Sequence[str] | None = None,
     ) -> "Choice":
-        """An event's own column may be its outcome, and so is given only if it is `known`."""
+        """A column of the event itself may be its outcome, so it is given only if `known`."""
         every = plan.attributes
         wanted = {TIMESTAMP, *(every.values() if features is None else _named(features, every))}
         outcomes = [label] if isinstance(label, str) else list(label or ())
@@ -41,7 +41,7 @@ class Choice(NamedTuple):
         given = {TIMESTAMP, *_named(known or (), every)}
         given |= wanted & {RATING} if label is None else set()
         tables = (plan.source.tables.get(role, {}) for role in ("item", "user"))
-        items, users = ({x: own[x].values for x in own if x in wanted} for own in tables)
+        items, users = ({x: table[x].values for x in table if x in wanted} for table in tables)
         history = (*(x for x in plan.schema if x in wanted), *items)
         return cls(history, tuple(x for x in plan.schema if x in given), items, users)
 
@@ -64,7 +64,7 @@ def as_names(argument: str, names: Any) -> list[str] | None:
 
 
 def as_label(label: Any) -> Label | None:
-    """Likewise."""
+    """Returns one spelling of a label, since the `repr` of batches holds it."""
     if label is None or isinstance(label, str):
         return label
     if not isinstance(label, Mapping) or not label:

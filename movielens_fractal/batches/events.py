@@ -8,7 +8,6 @@ from movielens_fractal.batches.layouts import Frame, Style
 from movielens_fractal.epochs import events
 from movielens_fractal.epochs.ncf import check_negatives_exist, checked_kind
 from movielens_fractal.errors import check_int, check_seed
-from movielens_fractal.expansion import ranges
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.schema import TIMESTAMP
@@ -31,16 +30,16 @@ def sequence_events(
     known: list[str] | None = None,
     features: list[str] | None = None,
 ) -> Maker:
-    plan = plan if split == "train" else plan.without_overlap(split).in_turn()
+    plan = plan if split == "train" else plan.without_overlap(split).with_held_out_last()
     choice = columns.Choice.of(plan, label, known, features)
     style = Style(plan, batch_size, length, shard, layout, times, choice)
     outcomes, label_of = columns.labeller(plan, label)
-    own, seen = plan.filled(split), plan.through(split)
+    scored, seen = plan.nonempty_split(split), plan.merged_up_to(split)
     width = 1 + check_int("num_negatives", num_negatives, 0)
     style.shard.check_width("batch_size", style.batch_size, "(1 + num_negatives)", width)
     checked_kind(negatives)
     seed = check_seed("seed", seed)
-    order, schedule, sampler = events.order(plan, own, period), style.schedule(own.size), None
+    order, schedule, sampler = events.order(plan, scored, period), style.schedule(scored.size), None
     if num_negatives:
         check_negatives_exist(plan, split)
         sampler = style.train.sampler([plan.splits[x] for x in plan.barred(split)], negatives)
@@ -49,27 +48,27 @@ def sequence_events(
         frame, keys = Frame(style, schedule, firsts), events.epoch_keys(seed, numbers)
         steps = zip(keys, frame.positions, frame.real, strict=True)
         chosen = np.concatenate([order(epoch_key, at[real]) for epoch_key, at, real in steps])
-        users, items, carried = sample = own.events(chosen, (*choice.event, *outcomes))
-        if seen is own:
-            draft = own.draft_earlier(chosen, sample, style.length)
+        users, items, carried = sample = scored.events(chosen, (*choice.event, *outcomes))
+        if seen is scored:
+            draft = scored.draft_earlier(chosen, sample, style.length)
         else:
             draft = seen.draft_histories(users, style.length, carried[TIMESTAMP])
-        found, values = frame.features(style.rows(seen, users, draft)), label_of(carried)
+        arrays, values = frame.features(style.rows(seen, users, draft)), label_of(carried)
         carried[TIMESTAMP] = style.times(carried[TIMESTAMP])
-        found |= {x.name: frame.each_row(carried[x]) for x in choice.event}
+        arrays |= {x.name: frame.each_row(carried[x]) for x in choice.event}
 
-        found["item_id"] = candidates = np.empty((*frame.real.shape, width), own.shape.dtype)
-        positives = frame.each_row(items, own.shape.num_items)
+        arrays["item_id"] = candidates = np.empty((*frame.real.shape, width), scored.shape.dtype)
+        positives = frame.each_row(items, scored.shape.num_items)
         if sampler is not None:
             for k, real in enumerate(frame.real):
-                owners, names = found["user_id"][k].astype(np.int64), frame.positions[k]
+                owners, names = arrays["user_id"][k].astype(np.int64), frame.positions[k]
                 sampler.fill(keys[k], owners, names, positives[k, real], candidates[k])
         candidates[..., -1] = positives
         if choice.items:
-            rows = ranges.item_origins(own, candidates.reshape(-1)).reshape(candidates.shape)
-            found |= {x.name: table[rows] for x, table in choice.items.items()}
+            rows = plan.table_rows("item", candidates)
+            arrays |= {x.name: table[rows] for x, table in choice.items.items()}
         labels, has_label = np.zeros(candidates.shape, np.float32), ~np.isnan(values)
         labels[..., -1] = frame.each_row(np.where(has_label, values, 0))
-        return found, labels, frame.each_row(has_label.astype(np.float32))
+        return arrays, labels, frame.each_row(has_label.astype(np.float32))
 
     return Maker(schedule, epochs, style.width + width, compute, style.int64s)

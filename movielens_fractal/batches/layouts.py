@@ -10,9 +10,9 @@ from movielens_fractal.batches.batches import Jagged
 from movielens_fractal.batches.columns import Choice
 from movielens_fractal.epochs.schedule import Schedule, Shard, padding_ids
 from movielens_fractal.errors import Error, check_choice, check_int, check_product
+from movielens_fractal.expansion.listing.rows import Draft, Rows
+from movielens_fractal.expansion.listing.split import Listing
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.rows import Draft, Rows
-from movielens_fractal.expansion.split import Listing
 from movielens_fractal.foundations.arrays import Bools, Int64s, aligned
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import absorb
@@ -35,7 +35,7 @@ class Style:
         times: str,
         columns: Choice | None = None,
     ) -> None:
-        self.columns = columns or Choice.of(plan)
+        self.plan, self.columns = plan, columns or Choice.of(plan)
         self.train = train = plan.splits["train"]
         plan.check_timed("a batch of sequences")
         check_choice("layout", layout, LAYOUTS)
@@ -91,44 +91,48 @@ class Frame:
         shape = *self.real.shape, *values.shape[1:]
         if self.real.all():
             return values.reshape(shape)
-        found = np.zeros(shape, values.dtype)
-        found[self.real] = values
+        padded = np.zeros(shape, values.dtype)
+        padded[self.real] = values
         if bound is not None:
             spread = [padding_ids(self._schedule, first, bound) for first in self._firsts]
-            found[~self.real] = np.concatenate(spread)
-        return found
+            padded[~self.real] = np.concatenate(spread)
+        return padded
 
     def features(self, rows: Rows) -> dict[str, Any]:
         style, shape, sizes = self._style, self._style.train.shape, self.each_row(rows.sizes)
         carried = rows.carried | {TIMESTAMP: style.times(rows.carried[TIMESTAMP])}
-        found = {
+        features = {
             "user_id": self.each_row(rows.users.astype(shape.dtype), shape.num_users),
             "item_ids": self.each_event(rows, rows.items, are_items=True),
             **{x.in_histories: self.each_event(rows, values) for x, values in carried.items()},
         }
         for attribute, values in style.columns.users.items():
-            found[attribute.name] = self.each_row(values[rows.users % shape.height])
+            features[attribute.name] = self.each_row(
+                values[style.plan.table_rows("user", rows.users)]
+            )
         if style.layout == "jagged":
-            return found | {"lengths": sizes.astype(np.int32)}
-        return found | {"mask": self.each_event(rows, np.ones(len(rows.items), bool))}
+            return features | {"lengths": sizes.astype(np.int32)}
+        return features | {"mask": self.each_event(rows, np.ones(len(rows.items), bool))}
 
     def each_event(self, rows: Rows, values: np.ndarray, are_items: bool = False) -> Any:
         """Lays out a value for each event of `rows`."""
         style, sizes = self._style, self.each_row(rows.sizes)
         if style.layout == "jagged":
             return Jagged(values, np.append(0, np.cumsum(sizes.sum(axis=1))))
-        found = aligned((*sizes.shape, style.length, *values.shape[1:]), values.dtype)
+        padded = aligned((*sizes.shape, style.length, *values.shape[1:]), values.dtype)
         each = math.prod(values.shape[1:])
-        _pad(sizes.reshape(-1) * each, values.reshape(-1), found.reshape(sizes.size, -1))
+        _pad(sizes.reshape(-1) * each, values.reshape(-1), padded.reshape(sizes.size, -1))
         if are_items and style.layout == "spread":
-            rows_of, bound = found.reshape(-1, style.length), style.train.shape.num_items
+            rows_of, bound = padded.reshape(-1, style.length), style.train.shape.num_items
             _spread(sizes.reshape(-1), self.positions.reshape(-1), bound, rows_of)
-        return found
+        return padded
 
     def unused_items(self) -> np.ndarray:
         """Returns an item for each row, for a target that has no weight."""
-        shape, is_spread = self._style.train.shape, self._style.layout == "spread"
-        return (self.positions % shape.num_items * is_spread).astype(shape.dtype)
+        shape = self._style.train.shape
+        if self._style.layout == "spread":
+            return (self.positions % shape.num_items).astype(shape.dtype)
+        return np.zeros(self.positions.shape, shape.dtype)
 
 
 @kernel
@@ -136,12 +140,13 @@ def _pad(sizes: Int64s, values: np.ndarray, out: np.ndarray) -> None:
     """Writes each row's values at its end, and zeros before them."""
     at = 0
     for k in range(len(out)):
-        own, gap, at = values[at : at + sizes[k]], out.shape[1] - sizes[k], at + sizes[k]
+        row, gap = values[at : at + sizes[k]], out.shape[1] - sizes[k]
+        at += sizes[k]
         head, tail = out[k][:gap], out[k][gap:]
         for t in range(len(head)):
             head[t] = 0
-        for t in range(len(own)):
-            tail[t] = own[t]
+        for t in range(len(row)):
+            tail[t] = row[t]
 
 
 @kernel

@@ -7,7 +7,7 @@ import scipy.sparse
 from numpy.typing import ArrayLike
 
 from movielens_fractal.errors import Error, check_array, check_int
-from movielens_fractal.expansion import caveats
+from movielens_fractal.foundations import caveats
 from movielens_fractal.foundations.arrays import Float32s
 
 
@@ -25,8 +25,8 @@ def metrics(
 
     Args:
         scores: For sampled negatives, [users, 1 + negatives]. For all items, [users, num_items].
-        item_ids: For sampled negatives, the batch's own, with the positive last; a negative that
-            was drawn twice counts once. For all items, each user's positive, [users].
+        item_ids: For sampled negatives, those of the batch, with the positive last; a negative
+            that was drawn twice counts once. For all items, each user's positive, [users].
         k: The length of the list that a user is shown.
         seen: For all items, those to leave out of each ranking: a sparse [users, num_items]
             matrix, such as rows of `data.users`. A positive is always ranked, so with repeats,
@@ -98,8 +98,8 @@ def ranking(top_items: ArrayLike, truth: scipy.sparse.sparray) -> Ranking:
     hits.flat[firsts] = np.isin(distinct, held, assume_unique=True)
     sizes, gains = np.bincount(held // width, minlength=users), 1 / np.log2(np.arange(k) + 2)
     best = np.cumsum(gains)[np.minimum(sizes, k) - 1]
-    found = hits.sum(axis=1) / np.maximum(sizes, 1), hits @ gains / best, hits.any(axis=1)
-    return Ranking(*(np.where(sizes > 0, x, np.nan).astype(np.float32) for x in found))
+    figures = hits.sum(axis=1) / np.maximum(sizes, 1), hits @ gains / best, hits.any(axis=1)
+    return Ranking(*(np.where(sizes > 0, x, np.nan).astype(np.float32) for x in figures))
 
 
 def _array(name: str, values: Any, remedy: str = "") -> np.ndarray:

@@ -1,11 +1,11 @@
-"""The rows of `epochs.ncf` as NumPy arrays."""
+"""NCF's rows for training and evaluation, as NumPy arrays."""
 
 import numpy as np
 
 from movielens_fractal.batches.batches import Batch, Maker
 from movielens_fractal.epochs.ncf import Evaluation, Training, checked_kind
 from movielens_fractal.epochs.schedule import Shard, padding_ids
-from movielens_fractal.expansion import chunking
+from movielens_fractal.expansion.listing import chunking
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations.arrays import Int64s, aligned
 from movielens_fractal.foundations.randomness import low_bits

@@ -25,17 +25,17 @@ def sample(steps: range, per_epoch: int, most: int) -> Sequence[int]:
     return sorted({*epoch[:: -(-len(epoch) // most)], last if last in epoch else epoch[-1]})
 
 
-def limits(found: Iterable[Limits], sampled: bool) -> Limits:
+def limits(of_steps: Iterable[Limits], sampled: bool) -> Limits:
     most: dict[str, np.ndarray] = {}
-    for own in found:
-        most = {name: np.maximum(most.get(name, 1), own[name]) for name in own}
+    for of_step in of_steps:
+        most = {name: np.maximum(most.get(name, 1), of_step[name]) for name in of_step}
     margin = _MARGIN if sampled else 1
     return {name: (int(margin * ids), int(margin * unique)) for name, (ids, unique) in most.items()}
 
 
 def needs(features: Arrays, cores: int) -> Limits:
     """Returns the most ids, and the most distinct ids, in any partition of one batch."""
-    found = {}
+    most = {}
     for name in (x for x in IDS if x in features):
         ids = features[name].reshape(-1)
         sizes = np.full(cores, len(ids) // cores)
@@ -46,8 +46,8 @@ def needs(features: Arrays, cores: int) -> Limits:
         keys = np.sort(np.repeat(np.arange(cores) * (rounds * cores), sizes) + ids)
         partitions = np.repeat(np.arange(cores) * cores, sizes) + keys - keys // cores * cores
         distinct = partitions[np.diff(keys, prepend=-1) != 0]
-        found[name] = _commonest(partitions), _commonest(distinct)
-    return found
+        most[name] = _commonest(partitions), _commonest(distinct)
+    return most
 
 
 def _commonest(numbers: np.ndarray) -> int:

@@ -7,9 +7,8 @@ import numpy as np
 from movielens_fractal.batches.batches import Batch, Maker
 from movielens_fractal.batches.layouts import Frame, Style
 from movielens_fractal.errors import check_choice, check_seed
-from movielens_fractal.expansion import caveats, targets
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations import randomness
+from movielens_fractal.foundations import caveats, randomness
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.randomness import Purpose
 
@@ -30,14 +29,19 @@ def sequence_training(
 ) -> Maker:
     check_choice("windows", windows, WINDOWS)
     style, seed = Style(plan, batch_size, length, shard, layout, times), check_seed("seed", seed)
-    roster, key = plan.filled("train").roster(), randomness.derive_key(seed, Purpose.SEQUENCES)
+    roster, key = (
+        plan.nonempty_split("train").roster(),
+        randomness.derive_key(seed, Purpose.SEQUENCES),
+    )
     schedule = style.schedule(roster.size)
     window_key = randomness.derive_key(seed, Purpose.WINDOW_ENDS)
 
     def compute(numbers: Int64s, firsts: Int64s) -> Batch:
         frame, skip = Frame(style, schedule, firsts), None
         steps = zip(randomness.hashes(key, numbers), frame.positions, frame.real, strict=True)
-        chosen = [randomness.permuted(own, roster.size, at[real]) for own, at, real in steps]
+        chosen = [
+            randomness.permuted(epoch_key, roster.size, at[real]) for epoch_key, at, real in steps
+        ]
         if windows == "random":
             keys = randomness.hashes(window_key, numbers)
             lots = np.concatenate([*map(randomness.hashes, keys, chosen)])
@@ -74,11 +78,11 @@ def sequence_evaluation(
     times: str = "source",
 ) -> Maker:
     plan.held_out(split)
-    plan = plan.without_overlap(split).in_turn()
+    plan = plan.without_overlap(split).with_held_out_last()
     style, seed = Style(plan, batch_size, length, shard, layout, times), check_seed("seed", seed)
     known, held = plan.held_out(split)
-    plan.filled(split)
-    plan.filled("train")
+    plan.nonempty_split(split)
+    plan.nonempty_split("train")
     roster = known.roster()
     schedule = style.schedule(roster.size)
     if isinstance(plan.config.source, dict):
@@ -88,7 +92,7 @@ def sequence_evaluation(
         frame = Frame(style, schedule, firsts)
         users = roster.users(frame.positions[frame.real])
         rows = style.rows(known, users, known.draft_histories(users, style.length))
-        target = targets.following(rows, held.histories(rows.users), plan, seed)
+        target = plan.targets(split, seed).following(rows, held.histories(rows.users))
         items, tested = frame.unused_items(), frame.each_row(target.sizes > 0)
         items[tested] = target.items
         return frame.features(rows), items, tested.astype(np.float32)
@@ -102,7 +106,7 @@ def _warn_of_untested(plan: Plan, split: str) -> None:
     roster = held.roster()
     surveyed = min(roster.size, _USERS_SURVEYED)
     users = roster.users(np.arange(surveyed) * roster.size // surveyed)
-    target = targets.following(known.histories(users, 1), held.histories(users), plan, seed=0)
+    target = plan.targets(split, seed=0).following(known.histories(users, 1), held.histories(users))
     tested = np.count_nonzero(target.sizes)
     if tested < surveyed:
         scope = ", in a sample" if surveyed < roster.size else ""

@@ -1,6 +1,6 @@
 """What a built data set says about itself: description, citations and terms."""
 
-from movielens_fractal.config import NEVER, Config, label_of, recipe_format
+from movielens_fractal.config import NEVER, Config, growths, label_of, recipe_format
 from movielens_fractal.source import releases
 
 HOMEPAGE = "https://grouplens.org/datasets/movielens/"
@@ -40,9 +40,7 @@ def description(config: Config) -> str:
         splits = "Train has", "Nothing is held out, so there is no other split."
     else:
         splits = "Each split has", "The splits were made in the source, before it was grown."
-    method = "by the randomized Kronecker product of Belletti et al. (2019)"
-    if config.growth == "long_tail":
-        method = "by copying its users and multiplying its rare items"
+    method = growths.traits(config.growth).method
     return (
         f"Artificial user/item interactions, grown from {origin} {method}. "
         f"{splits[0]} one record for every user, in id order, "

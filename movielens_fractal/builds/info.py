@@ -59,22 +59,21 @@ def folder_name(config: Config, data_dir: storage.PathLike | None) -> str:
 
 
 def features(schema: Iterable[Attribute], ids: np.dtype) -> tfds.features.FeaturesDict:
-    found = {
+    tensors = {
         "user_id": tfds.features.Tensor(shape=(), dtype=ids.type),
         "item_ids": tfds.features.Tensor(shape=(None,), dtype=ids.type),
     }
     for x in schema:
         encoding = "bytes" if x.dtype == "float64" else "none"  # a list of floats has 32 bits
-        found[x.in_records] = tfds.features.Tensor(
+        tensors[x.in_records] = tfds.features.Tensor(
             shape=(None,), dtype=np.dtype(x.dtype).type, encoding=encoding
         )
-    return tfds.features.FeaturesDict(found)
+    return tfds.features.FeaturesDict(tensors)
 
 
 def dataset_info(builder: Any, config: Config) -> tfds.core.DatasetInfo:
-    known = (RATING,) * config.with_ratings + (
-        TIMESTAMP,
-    ) * config.with_timestamps  # before a build
+    asked = {RATING: config.with_ratings, TIMESTAMP: config.with_timestamps}
+    known = [attribute for attribute in asked if asked[attribute]]  # all there is before a build
     metadata, record = Metadata(), features(known, np.dtype(np.int32))
     metadata.config = config
     if builder.is_prepared():

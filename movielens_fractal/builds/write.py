@@ -39,7 +39,8 @@ def prepare(
 ) -> None:
     """Builds the data, or continues a build that was cut off."""
     file_format = getattr(file_format, "value", file_format)
-    if not (reused := not _is_wanted(builder, settings)):
+    reused = not _is_wanted(builder, settings)
+    if not reused:
         workspace = Workspace.at(builder.data_dir_root, settings.manual_dir, download_dir)
         opened = opening.from_config(config, workspace)
         if info.folder_name(config, builder.data_dir_root) != builder.builder_config.name:
@@ -51,9 +52,10 @@ def prepare(
     info.reload(builder.info, builder.data_dir)
     if reused:
         _check_reading(builder, config)
-    if file_format and file_format != (found := builder.info.file_format.value):
+    built = builder.info.file_format.value
+    if file_format and file_format != built:
         raise Error(
-            f"{builder.data_dir} holds a {found} build; overwrite it, or use another data_dir"
+            f"{builder.data_dir} holds a {built} build; overwrite it, or use another data_dir"
         )
 
 
@@ -116,15 +118,15 @@ def _describe(
 ) -> list[str]:
     """Writes TFDS's own files about the shards, and returns their names."""
     config, train = builder.builder_config.expansion, job.plan.splits["train"]
-    found = info.dataset_info(builder, config)
-    tfds_internals.set_features(found, info.features(train.schema, train.shape.dtype))
-    found.set_file_format(job.options["file_format"])
+    described = info.dataset_info(builder, config)
+    tfds_internals.set_features(described, info.features(train.schema, train.shape.dtype))
+    described.set_file_format(job.options["file_format"])
     splits = []
     for name in job.plan.splits:
-        own = [receipt for file, receipt in receipts.items() if f"-{name}." in file]
-        lengths, size = [shard.records for shard in own], sum(shard.bytes for shard in own)
+        shards = [receipt for file, receipt in receipts.items() if f"-{name}." in file]
+        lengths, size = [shard.records for shard in shards], sum(shard.bytes for shard in shards)
         splits.append(tfds.core.SplitInfo(name, lengths, size))
-    found.set_splits(tfds.core.SplitDict(splits))
-    found.metadata.update(tfds_shards.metadata(job, staging.tallies(receipts)))
-    found.write_to_directory(folder)
+    described.set_splits(tfds.core.SplitDict(splits))
+    described.metadata.update(tfds_shards.metadata(job, staging.tallies(receipts)))
+    described.write_to_directory(folder)
     return ["features.json", "metadata.json", "LICENSE", publish.TFDS_INFO]

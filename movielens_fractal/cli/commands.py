@@ -20,8 +20,12 @@ from movielens_fractal.output.job import Tally
 
 
 def info(arguments: Namespace) -> int:
-    facts = summary.facts(_open(arguments.config, arguments))
-    print(json.dumps(facts, indent=2) if arguments.json else summary.table(facts))
+    plan = _open(arguments.config, arguments)
+    facts = summary.facts(plan)
+    if arguments.json:
+        print(json.dumps(facts, indent=2))
+    else:
+        print(summary.table(facts, plan.growth.summary(plan.source)))
     return 0
 
 
@@ -54,14 +58,14 @@ def _check_same_build(builder: Any, given: dict[str, Any]) -> None:
     """A build is found by its config alone, so it may not be laid out as the flags ask."""
     train, users = builder.info.splits["train"], builder.info.metadata["num_users"]
     file_format = builder.info.file_format.value
-    for what, found, wanted in (
+    for what, built, wanted in (
         ("file format", file_format, given.get("file_format", file_format)),
         ("shard count", train.num_shards, given.get("num_shards", train.num_shards)),
         ("user count", train.num_examples, min(given.get("max_examples_per_split", users), users)),
     ):
-        if found != wanted:
+        if built != wanted:
             raise Error(
-                f"{builder.data_dir} holds a build whose {what} is {found}, not {wanted}; "
+                f"{builder.data_dir} holds a build whose {what} is {built}, not {wanted}; "
                 "pass --overwrite to replace it, or choose another --data-dir"
             )
 
@@ -73,7 +77,7 @@ def export(arguments: Namespace) -> int:
     written = publish.export(job, target, arguments.overwrite)
     files = verification.manifest_of(target)["files"]
     kept, size = (sum(x.get(key, 0) for x in files.values()) for key in ("interactions", "bytes"))
-    total = job.plan.through(min(arguments.split, job.plan.last_split, key=SPLITS.index)).size
+    total = job.plan.merged_up_to(min(arguments.split, job.plan.last_split, key=SPLITS.index)).size
     print(f"{'Exported' if written else 'Already exported'}: {target} ({storage.spelled(size)})")
     print("Tell its consumer: num_users={num_users}, num_items={num_items}".format(**job.sizes))
     if kept < total:
@@ -96,7 +100,8 @@ def verify(arguments: Namespace) -> int:
 
 def _stored(arguments: Namespace) -> epath.Path:
     """Returns the folder that a path means, or a config's name, or the name that `build` prints."""
-    folder = storage.absolute(name := arguments.folder)
+    name = arguments.folder
+    folder = storage.absolute(name)
     if not folder.exists() and presets.is_name(name):
         return _builder(name, arguments).data_path
     family = storage.data_root(vars(arguments).get("data_dir")) / "movielens_fractal"
@@ -112,18 +117,18 @@ def profile(arguments: Namespace) -> int:
     row_bytes = check_int("width", arguments.width, 1) * TYPE_BYTES[arguments.dtype]
     rows = arguments.cache_rows and arguments.cache_rows.split(",")
     plan = _open(arguments.config, arguments)
-    found = describe(plan, arguments.batch_size, arguments.period, rows or None, arguments.shards)
+    sides = describe(plan, arguments.batch_size, arguments.period, rows or None, arguments.shards)
     shape = plan.shape
     for name, users, items in (
         ("expansion", shape.num_users, shape.num_items),
         ("source", shape.height, shape.width),
     ):
-        found[name] |= {"num_users": users, "num_items": items}
-        found[name] |= {
+        sides[name] |= {"num_users": users, "num_items": items}
+        sides[name] |= {
             "user_table_bytes": users * row_bytes,
             "item_table_bytes": items * row_bytes,
         }
-    print(json.dumps(found, indent=2) if arguments.json else summary.workload(found, arguments))
+    print(json.dumps(sides, indent=2) if arguments.json else summary.workload(sides, arguments))
     return 0
 
 

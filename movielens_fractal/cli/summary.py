@@ -48,7 +48,7 @@ def facts(plan: Plan) -> dict[str, Any]:
 
 def _further_columns(plan: Plan) -> dict[str, str]:
     return {
-        x.name: f"{'text' if x.words else x.dtype}{' in lists' * bool(x.width)}, of the {x.of}"
+        x.name: f"{'text' if x.words else x.dtype}{' in lists' if x.width else ''}, of the {x.of}"
         for x in plan.attributes.values()
         if x not in (RATING, TIMESTAMP)
     }
@@ -72,16 +72,9 @@ def _only_in_test(train_counts: np.ndarray, test_counts: np.ndarray) -> int:
     return int(np.count_nonzero(test_counts[train_counts == 0]))
 
 
-def _method(config: dict[str, Any]) -> list[tuple[str, str]]:
-    if config.get("growth") == "long_tail":
-        return [
-            ("Expansion", "long tail, {rows:,} copies of each user, seed {seed}".format(**config))
-        ]
-    grid = "{rows}x{cols}, seed {seed}, shuffle {shuffle}".format(**config)
-    return [("Expansion", grid), ("  keeps", config.get("keep", "interactions"))]
+def table(facts: dict[str, Any], growth: list[tuple[str, str]]) -> str:
+    """Returns the facts as text, under the lines in which the way to grow describes itself."""
 
-
-def table(facts: dict[str, Any]) -> str:
     def counts(of: dict[str, Any]) -> list[tuple[str, str]]:
         numbers = {"users": of["num_users"], "items": of["num_items"], **of["num_interactions"]}
         lines = [(f"  {name}", f"{number:,}") for name, number in numbers.items()]
@@ -96,7 +89,7 @@ def table(facts: dict[str, Any]) -> str:
 
     config, source = facts["config"], facts["source"]
     lines = [
-        *_method(config),
+        *growth,
         *counts(facts),
         ("  ids", facts["id_type"]),
         *(("  column", f"{name}: {kind}") for name, kind in facts.get("columns", {}).items()),
@@ -112,9 +105,9 @@ def table(facts: dict[str, Any]) -> str:
     return "\n".join(f"{name:<13}{value}" for name, value in lines)
 
 
-def workload(found: dict[str, dict[str, Any]], flags: Namespace) -> str:
+def workload(sides: dict[str, dict[str, Any]], flags: Namespace) -> str:
     def line(label: str, key: str, spell: Callable[[Any], str]) -> tuple[str, ...]:
-        return label, *(spell(side[key]) for side in found.values())
+        return label, *(spell(side[key]) for side in sides.values())
 
     def caches(side: dict[str, Any]) -> Iterator[str]:
         for rows, rate in side["lru"].items():
@@ -122,7 +115,7 @@ def workload(found: dict[str, dict[str, Any]], flags: Namespace) -> str:
 
     count, share, row = "{:,}".format, "{:.1%}".format, f"{flags.width} x {flags.dtype}"
     order = f"In periods of {flags.period:g} s" if flags.period else "Shuffled"
-    hits = itertools.zip_longest(*map(caches, found.values()), fillvalue="")
+    hits = itertools.zip_longest(*map(caches, sides.values()), fillvalue="")
     lines = [
         (order, "Expansion", "Source"),
         line("Users", "num_users", count),

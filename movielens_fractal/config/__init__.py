@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from movielens_fractal.config import checks, sizes
+from movielens_fractal.config import checks, growths, sizes
 from movielens_fractal.config.checks import NEVER as NEVER
 from movielens_fractal.config.checks import SPLITS as SPLITS
 from movielens_fractal.config.columns import checked_carry, checked_columns
@@ -32,7 +32,6 @@ from movielens_fractal.errors import (
 
 SHUFFLES = ("uniform", "similar", "none")
 KEEPS = ("interactions", "histories", "balanced")
-GROWTHS = ("fractal", "long_tail")
 TABLES = {"item_table": "item", "user_table": "user"}  # each field, and whose rows it has
 TIME_UNITS = {"D": "days", "h": "hours", "m": "minutes", "s": "seconds"}
 TIME_UNITS |= {"ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -52,7 +51,8 @@ class Config:
     Attributes:
         rows: Block rows, m: the expansion has this many times the source's users. The default
             is 16, or the height of `reduced`.
-        cols: Block columns, n: likewise for items. The default is 32, or the width of `reduced`.
+        cols: Block columns, n: the expansion has this many times the source's items. The default
+            is 32, or the width of `reduced`.
         source: A MovieLens release, a synthetic source, a path, or a table in memory. Or a
             published split, as {"train": a, "test": b}, with an optional "validation".
         seed: Decides which entries each block keeps and how it is shuffled.
@@ -90,14 +90,14 @@ class Config:
         time_spread: With the long tail, the share of the source's range of times over which the
             copies of an event are spread.
         num_users: About how many users there are to be, in place of `rows`.
-        num_items: Likewise in place of `cols`. With the long tail it is met exactly.
+        num_items: About how many items, in place of `cols`. The long tail meets it exactly.
         num_events: About how many train interactions, in place of the keep rate, or with the
             long tail, of `rows`.
         repeats: Whether every row is an event, where a user and an item would count once.
         carry: The names of further columns that each copy of an event carries.
         item_table: A file or a table in memory with a row for each item, or True for the one that
             comes with a MovieLens or synthetic source.
-        user_table: Likewise, with a row for each user.
+        user_table: A file or a table in memory with a row for each user.
         time_unit: What timestamps count, if they are plain numbers. `gap` and periods need it.
     """
 
@@ -155,7 +155,9 @@ class Config:
     )
     gap: float = declare(0, Stage.SOURCE, "time to drop before each cut", "SECONDS", float, since=3)
     ordered: bool = declare(False, Stage.READING, "take the order of the rows as time", since=3)
-    growth: str = declare("fractal", Stage.BLOCKS, "how the source grows", choices=GROWTHS, since=4)
+    growth: str = declare(
+        growths.DEFAULT, Stage.BLOCKS, "how the source grows", choices=growths.GROWTHS, since=4
+    )
     time_spread: float = declare(
         0.25, Stage.BLOCKS, "how far the long tail spreads copies in time", "SHARE", float, since=4
     )
@@ -194,14 +196,14 @@ class Config:
             raise Error(f"date_format must be like '%d/%m/%Y %H:%M', got {self.date_format!r}")
         if self.encoding is not None:
             checks.check_encoding(self.encoding)
-        self._check_growth()
+        _check_meanings(vars(self), self.growth)
         reduced = checks.reduced(self.reduced)
         checked = {
             **sizes.checked(vars(self) | {"reduced": reduced}),
             "reduced": reduced,
             "source": checks.source(self.source),
             "seed": check_seed("seed", self.seed),
-            "block_rate": check_real("block_rate", self.block_rate, 1 / sizes.MAX_BLOCKS, 1),
+            "block_rate": check_real("block_rate", self.block_rate, 1 / growths.MAX_BLOCKS, 1),
             "time_spread": check_real("time_spread", self.time_spread, 0, 1),
             "columns": checked_columns(self.columns),
             "test_from": checks.cut("test_from", self.test_from),
@@ -218,24 +220,8 @@ class Config:
             checked["min_rating"] = check_real("min_rating", self.min_rating, -1e30, 1e30)
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+        growths.traits(self.growth).check(vars(self))
         self._check_split()
-        self._check_tables()
-
-    def _check_growth(self) -> None:
-        for name in meaningless(self.growth):
-            if not _is_default(FIELDS[name], getattr(self, name)):
-                raise _no_meaning(name, self.growth)
-
-    def _check_tables(self) -> None:
-        if self.growth == "long_tail":
-            return
-        if self.user_table is not None:
-            raise Error("user_table needs growth='long_tail': on a grid, a user is several people")
-        if self.keep == "interactions" and (self.repeats or self.item_table is not None):
-            raise Error(
-                f"{'repeats' if self.repeats else 'item_table'} needs growth='long_tail' or "
-                "keep='histories': the paper's dropout takes each pair once, and renames the items"
-            )
 
     def _check_split(self) -> None:
         if self.test_from is None and (self.validation_from is not None or self.gap):
@@ -271,14 +257,11 @@ FIELDS: dict[str, Declaration] = {
 }
 
 
-def meaningless(growth: str) -> dict[str, Any]:
-    """Returns the fields that belong to the other kind of growth, with their defaults."""
-    of_grids = "keep", "shuffle", "mean_keep_rate", "block_rate", "reduced"
-    return {x: FIELDS[x].default for x in (of_grids if growth == "long_tail" else ["time_spread"])}
-
-
-def _no_meaning(name: str, growth: str) -> Error:
-    return Error(f"{name} has no meaning with growth={growth!r}; leave it out")
+def _check_meanings(values: Mapping[str, Any], growth: str) -> None:
+    """Raises if a field of another way to grow is set. A recipe has some at their defaults."""
+    for name in growths.foreign_fields(growth):
+        if name in values and not _is_default(FIELDS[name], values[name]):
+            raise Error(f"{name} has no meaning with growth={growth!r}; leave it out")
 
 
 def values_at(stage: Stage, config: Config) -> dict[str, Any]:
@@ -289,6 +272,7 @@ def values_at(stage: Stage, config: Config) -> dict[str, Any]:
 def recipe_format(config: Config) -> int:
     """Returns the lowest recipe format that holds a config."""
     formats = [FIELDS[name].since for name in to_json(config)]
+    formats.append(growths.traits(config.growth).since)
     if config.keep == "balanced" or isinstance(config.source, dict):
         formats.append(3)
     if config.test_from == NEVER:
@@ -301,10 +285,9 @@ def override(config: Config, changes: Mapping[str, Any]) -> Config:
     for name in changes:
         if name not in FIELDS:
             raise Error(f"a config has no field {name!r}.{suggestion(name, FIELDS)}")
-    check_choice("growth", growth := changes.get("growth", config.growth), GROWTHS)
-    if unused := [name for name in meaningless(growth) if name in changes]:
-        raise _no_meaning(unused[0], growth)
-    undone: dict[str, Any] = meaningless(growth) | sizes.superseded(changes, growth)
+    growth = changes.get("growth", config.growth)
+    undone: dict[str, Any] = {name: FIELDS[name].default for name in growths.foreign_fields(growth)}
+    undone |= sizes.superseded(changes, growth)
     return dataclasses.replace(config, **undone | dict(changes))
 
 

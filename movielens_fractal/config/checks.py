@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from movielens_fractal.config import sizes
+from movielens_fractal.config import growths
 from movielens_fractal.config.fields import moment
 from movielens_fractal.errors import Error, check_int, check_real
 
@@ -87,7 +87,7 @@ def reduced(given: Any) -> Any:
     if given is None or isinstance(given, str):
         return given
     if hasattr(given, "toarray") and given.ndim == 2:
-        sizes.check_blocks(*given.shape)
+        growths.check_blocks(*given.shape)
         given = given.toarray()
     try:
         matrix = np.array(given, dtype=np.float64)

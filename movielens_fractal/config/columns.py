@@ -76,23 +76,22 @@ def check_distinct(names: Sequence[tuple[str, str]]) -> None:
     """Raises if two columns, each given with its field, would have one name in a batch."""
     owners = dict.fromkeys(_TAKEN, "the batches")
     for name, field in names:
-        for own in (name, f"history_{name}"):
-            if own in owners:
-                remedy = "; with_ratings=True carries the rating" * (
-                    own in ("rating", "ratings") and field == "carry"
-                )
+        for in_batch in (name, f"history_{name}"):
+            if in_batch in owners:
+                is_rating = in_batch in ("rating", "ratings") and field == "carry"
+                remedy = "; with_ratings=True carries the rating" if is_rating else ""
                 raise Error(
-                    f"the name {own!r} of {field} is taken by {owners[own]}. Rename the column, or "
-                    f"leave it out{remedy}."
+                    f"the name {in_batch!r} of {field} is taken by {owners[in_batch]}. Rename the "
+                    f"column, or leave it out{remedy}."
                 )
-            owners[own] = field
+            owners[in_batch] = field
 
 
 def on_top_of(earlier: ColumnRoles, advice: str) -> str:
     """Rewrites each columns='role=NAME' in some advice, so that it keeps the earlier roles."""
 
-    def whole(found: re.Match[str]) -> str:
-        later = dict(checked_columns(found[1]) or ())
+    def whole(option: re.Match[str]) -> str:
+        later = dict(checked_columns(option[1]) or ())
         taken = {role.removesuffix("s") for role in later}, set(later.values()) - {None}
         kept = {
             x: at for x, at in earlier if x.removesuffix("s") not in taken[0] and at not in taken[1]
@@ -117,7 +116,7 @@ def in_order(positions: Mapping[str, int]) -> str:
     """Returns roles as a file has them, as in "user,-,item"."""
     roles = {at: role for role, at in positions.items()}
     order = ",".join(roles.get(at, "-") for at in range(max(roles) + 1))
-    return order + ",-" * (order == "user,items")  # which alone means whole lines
+    return "user,items,-" if order == "user,items" else order  # which would mean whole lines
 
 
 def _role(word: object) -> str:

@@ -4,7 +4,7 @@ import contextlib
 import dataclasses
 import enum
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 
@@ -25,7 +25,7 @@ class Declaration(NamedTuple):
     help: str  # this and the next three make its flag
     metavar: str | None = None
     parse: Callable[[str], Any] = str
-    choices: tuple[str, ...] | None = None
+    choices: Collection[str] | None = None
     since: int = 1  # the first recipe format that has it
 
 

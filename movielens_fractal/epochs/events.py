@@ -3,8 +3,8 @@
 from fractions import Fraction
 
 from movielens_fractal.errors import Error, check_real
+from movielens_fractal.expansion.listing.split import Order, Split
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Order, Split
 from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.arrays import Int64s
 

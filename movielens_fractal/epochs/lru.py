@@ -14,8 +14,9 @@ def previous(ids: np.ndarray) -> Int32s:
     keys = ids.astype(np.int64)
     _pack(keys, bits)  # numbers sort far faster than indices
     keys.sort()
-    _link(keys, bits, found := np.empty(len(ids), np.int32))
-    return found
+    earlier = np.empty(len(ids), np.int32)
+    _link(keys, bits, earlier)
+    return earlier
 
 
 @kernel
@@ -25,24 +26,30 @@ def _pack(ids: np.ndarray, bits: int) -> None:
 
 
 @kernel
-def _link(keys: np.ndarray, bits: int, found: Int32s) -> None:
+def _link(keys: np.ndarray, bits: int, earlier: Int32s) -> None:
     last, mask = -1, (1 << bits) - 1
     for key in keys:
-        found[key & mask], last = last & mask if key >> bits == last >> bits else -1, key
+        is_same_id = key >> bits == last >> bits
+        earlier[key & mask] = last & mask if is_same_id else -1
+        last = key
 
 
 def hits(earlier: Int32s, rows: int) -> tuple[int, int]:
-    """Returns the hits of a cache once it is full, and in how many events. See `previous`."""
+    """Returns the hits of a cache once it is full, and in how many events.
+
+    `earlier` has where each event's id last came before, as `previous` gives it.
+    """
     return _hits(earlier, rows, np.zeros(len(earlier), bool))
 
 
 @kernel
 def _hits(earlier: Int32s, rows: int, superseded: Bools) -> tuple[int, int]:
     """The cache is the events from `oldest` on whose ids have not come again."""
-    oldest = held = found = seen = 0
+    oldest = held = warm_hits = seen = 0
     for t in range(len(earlier)):
         is_hit, is_full = earlier[t] >= oldest, held == rows
-        found, seen = found + (is_hit & is_full), seen + is_full
+        warm_hits += is_hit & is_full
+        seen += is_full
         if is_hit:
             superseded[earlier[t]] = True
         elif not is_full:
@@ -51,4 +58,4 @@ def _hits(earlier: Int32s, rows: int, superseded: Bools) -> tuple[int, int]:
             while superseded[oldest]:
                 oldest += 1
             oldest += 1
-    return found, seen
+    return warm_hits, seen

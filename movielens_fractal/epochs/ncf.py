@@ -6,10 +6,10 @@ import numpy as np
 
 from movielens_fractal.epochs.schedule import Schedule, Shard
 from movielens_fractal.errors import Error, check_choice, check_int, check_product, check_seed
-from movielens_fractal.expansion import chunking
 from movielens_fractal.expansion.kernels.negatives import KINDS
+from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.randomness import MAX_RANGE, Purpose, derive_key
 
@@ -39,7 +39,7 @@ class Training(NamedTuple):
         shard: Shard,
     ) -> "Training":
         check_choice("negatives", negatives, KINDS)
-        train = plan.filled("train")
+        train = plan.nonempty_split("train")
         copies = 1 + check_int("num_negatives", num_negatives, 0)
         if num_negatives:
             check_negatives_exist(plan, "train")
@@ -82,7 +82,8 @@ class Evaluation(NamedTuple):
         seed = check_seed("seed", seed)
         plan.held_out(split)
         plan = plan.without_overlap(split)
-        roster = (held := plan.filled(split)).roster()
+        held = plan.nonempty_split(split)
+        roster = held.roster()
         check_negatives_exist(plan, split)
         starts = roster.users(np.append(np.arange(0, roster.size, size), roster.size - 1))
         starts[-1] += 1
@@ -99,16 +100,19 @@ def checked_kind(negatives: str) -> str:
 
 
 def check_negatives_exist(plan: Plan, split: str) -> None:
-    """Only a source with a user who has every item can give one, so this is seldom any work."""
+    """Raises if a user has every item. It takes such a source user, so this is seldom any work."""
     barred = plan.barred(split)
     taken = plan.pairs(plan.merged(barred))
     matrices = [plan.source.splits[name] for name in barred]
     shape, events = taken.shape, np.sum([np.diff(x.indptr) for x in matrices], axis=0)
-    if events.max() < shape.width or shape.catalogue > shape.width:
+    if events.max() < shape.width:
+        return
+    if not plan.growth.mixes_histories and shape.num_items > shape.width:
         return
     if np.diff(plan.source.pairs(barred).indptr).max() < shape.width:
         return
     for span in chunking.chunks(taken, 0, taken.shape.num_users):
         rows = taken.rows(*span)
-        if len(full := rows.users[rows.sizes == taken.shape.num_items]):
+        full = rows.users[rows.sizes == taken.shape.num_items]
+        if len(full):
             raise Error(f"user {full[0]} has every item, so no negative exists; raise cols")

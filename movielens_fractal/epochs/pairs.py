@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from movielens_fractal.epochs.schedule import Schedule, Shard
 from movielens_fractal.errors import check_seed
-from movielens_fractal.expansion.split import Split
+from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.foundations.randomness import Purpose, derive_key
 
 

@@ -1,10 +1,9 @@
 """What a stream of train events does to an embedding table: its batches, its shards and its cache.
 
 A short epoch is looked at whole. A long one is sampled in runs of consecutive events that are
-spread over it, and each run warms its own cache.
+spread over it, and each run warms a new cache.
 """
 
-import bisect
 import functools
 import logging
 from collections.abc import Collection
@@ -19,6 +18,7 @@ from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS
 from movielens_fractal.errors import check_int
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import parallel, progress
+from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.schema import TIMESTAMP
 from movielens_fractal.source import binarize
 from movielens_fractal.source.matrix import Source
@@ -40,7 +40,7 @@ class _Run(NamedTuple):
 def describe(
     plan: Plan, batch_size: int, period: float | None, cache_rows: Any, shards: int
 ) -> dict[str, dict[str, Any]]:
-    """See `Expansion.profile`."""
+    """Checks the arguments of `Expansion.profile`, and measures the expansion and its source."""
     batch_size = check_int("batch_size", batch_size, 1, min(MAX_BATCH_ROWS, _SAMPLE))
     shards = check_int("shards", shards, 1, 2**20)
     if cache_rows is not None:
@@ -50,20 +50,20 @@ def describe(
     if period is not None:
         plan.check_timed("period")
     _warn_if_train_is_short(plan.source)
-    found = {}
-    for name, own in (("expansion", plan), ("source", plan.unexpanded())):
-        sizes = cache_rows or sorted({max(1, round(x * own.shape.num_items)) for x in SHARES})
-        found[name] = measure(own, batch_size, period, sizes, shards, name)
-        rates = found[name]["lru"]  # a cache for the expansion may well hold the whole source
-        asked = (x for x in sizes if own is plan or x < own.shape.num_items)
+    sides = {}
+    for name, side in (("expansion", plan), ("source", plan.unexpanded())):
+        sizes = cache_rows or sorted({max(1, round(x * side.shape.num_items)) for x in SHARES})
+        sides[name] = measure(side, batch_size, period, sizes, shards, name)
+        rates = sides[name]["lru"]  # a cache for the expansion may well hold the whole source
+        asked = (x for x in sizes if side is plan or x < side.shape.num_items)
         if unfilled := [f"{rows:,}" for rows in asked if rates[rows] is None]:
             _log.warning(
                 "the %s has no hit rate at %s rows: the %s events seen do not fill such a cache",
                 name,
                 " and ".join(unfilled),
-                f"{found[name]['events']:,}",
+                f"{sides[name]['events']:,}",
             )
-    return found
+    return sides
 
 
 def _warn_if_train_is_short(source: Source) -> None:
@@ -82,7 +82,7 @@ def _warn_if_train_is_short(source: Source) -> None:
 def measure(
     plan: Plan, batch_size: int, period: float | None, sizes: list[int], shards: int, name: str
 ) -> dict[str, Any]:
-    train = plan.filled("train")
+    train = plan.nonempty_split("train")
     order, key = events.order(plan, train, period), events.epoch_keys(0, np.zeros(1, np.int64))[0]
     find = train.events if TIMESTAMP in train.schema else train.interactions
     largest = max((x for x in sizes if x < min(train.shape.num_items, _SAMPLE)), default=0)
@@ -140,8 +140,12 @@ def _measured(users: np.ndarray, items: np.ndarray, batch_size: int, sizes: list
 def _most_often(ids: np.ndarray) -> int:
     """Returns how often the commonest id comes. It sorts them in place."""
     ids.sort()
+    return _longest_run(ids)
 
-    def none_exceeds(times: int) -> bool:
-        return not (ids[times:] == ids[:-times]).any()
 
-    return 1 + bisect.bisect_left(range(1, len(ids)), True, key=none_exceeds)
+@kernel
+def _longest_run(sorted_ids: np.ndarray) -> int:
+    longest = 1
+    for t in range(1, len(sorted_ids)):
+        longest += sorted_ids[t] == sorted_ids[t - longest]
+    return longest

@@ -20,9 +20,9 @@ from movielens_fractal.config import (
 from movielens_fractal.config.fields import Stage
 from movielens_fractal.config.sizes import TARGETS
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import derived, growth, sizing
+from movielens_fractal.expansion.growth import class_of, sizing
 from movielens_fractal.expansion.plan import Plan, check_ratings
-from movielens_fractal.expansion.recipe import NO_BLOCKS, Recipe
+from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.foundations import presets, storage
 from movielens_fractal.source import inputs, prepare, reread
 from movielens_fractal.source.matrix import Source
@@ -80,7 +80,7 @@ def changed(
 
 
 def _described(data: Openable) -> tuple[Config | str | Recipe, storage.PathLike | None]:
-    """Returns the config or the recipe, and the folder where it was found."""
+    """Returns the config or the recipe, and the folder that holds it."""
     if isinstance(data, Config) or (isinstance(data, str) and not _is_recipe_path(data)):
         return data, None
     if isinstance(data, str | os.PathLike):
@@ -126,23 +126,21 @@ def _root_of(path: storage.PathLike) -> storage.PathLike | None:
 
 
 def from_config(config: Config, workspace: Workspace) -> Plan:
-    """Prepares the source, and works out the shape and any keep rates."""
+    """Prepares the source, and has the way to grow size itself."""
     workspace.cache.sweep()
     source = prepare.prepare(config, workspace)
     prepare.announce(source, config)
     if config.with_ratings:
         check_ratings(source)
-    is_by_size = any(getattr(config, name) for name in TARGETS)
-    asked, config, numerators = config, sizing.resolved(config, source), NO_BLOCKS
-    if config.growth == "fractal":
-        numerators = derived.numerators(config, source, workspace)
-        config = override(config, {"rows": numerators.shape[0], "cols": numerators.shape[1]})
-    recipe = Recipe(_anchored(config), source.digests, source.reading, numerators)
-    growth.announce(recipe, source)
-    plan = Plan(recipe, source, workspace, has_named_items=asked.num_items is not None)
-    if is_by_size:
-        _log.warning(sizing.choice(config, source, plan.splits["train"].size))
-        sizing.warn_of_misses(asked, plan.shape, plan.splits["train"].size)
+    growth = class_of(config).sized(config, source, workspace)
+    growth.warn(source)
+    recipe = Recipe(growth, source.digests, source.reading).with_config(_anchored(growth.config))
+    plan = Plan(recipe, source, workspace, has_named_items=config.num_items is not None)
+    if any(getattr(config, name) for name in TARGETS):
+        shape, events = plan.shape, plan.splits["train"].size
+        sizes = f"{shape.num_users:,} users, {shape.num_items:,} items and {events:,}"
+        _log.warning("chose %s: %s train interactions", growth.chosen(), sizes)
+        sizing.warn_of_misses(config, shape, events)
     return plan
 
 
@@ -185,7 +183,7 @@ def from_recipe(
     # How the source is read now decides nothing, and must not change the recipe's format.
     recorded = values_at(Stage.READING, recipe.config)
     config = override(config, {x: value for x, value in recorded.items() if FIELDS[x].since > 1})
-    return Plan(dataclasses.replace(recipe, config=config), source, workspace)
+    return Plan(recipe.with_config(config), source, workspace)
 
 
 def _recalled(recipe: Recipe, workspace: Workspace) -> Source | None:
@@ -193,8 +191,8 @@ def _recalled(recipe: Recipe, workspace: Workspace) -> Source | None:
 
 
 def reopened(recipe: str, workspace: Workspace, source: Source | None) -> Plan:
-    """The inverse of `Plan.portable`."""
-    found = Recipe.from_json(json.loads(recipe), "the pickle")
+    """Returns the plan that `Plan.portable` describes, perhaps in another process."""
+    parsed = Recipe.from_json(json.loads(recipe), "the pickle")
     if source is None:
-        source = _recalled(found, workspace) or from_recipe(found, workspace).source
-    return Plan(found, source, workspace)
+        source = _recalled(parsed, workspace) or from_recipe(parsed, workspace).source
+    return Plan(parsed, source, workspace)

@@ -22,12 +22,14 @@ from movielens_fractal.config import (
     to_json,
 )
 from movielens_fractal.errors import Error, check_choice
-from movielens_fractal.expansion import growth
-from movielens_fractal.expansion.context import Context, Distinct
-from movielens_fractal.expansion.recipe import NO_BLOCKS, Recipe
-from movielens_fractal.expansion.shape import Shape
-from movielens_fractal.expansion.sizing import MAX_INTERACTIONS
-from movielens_fractal.expansion.split import Listing, Split
+from movielens_fractal.expansion.growth import unexpanded
+from movielens_fractal.expansion.growth.base import Growth
+from movielens_fractal.expansion.growth.sizing import MAX_INTERACTIONS
+from movielens_fractal.expansion.listing.combined import Context, Distinct
+from movielens_fractal.expansion.listing.shape import Shape
+from movielens_fractal.expansion.listing.split import Listing, Split
+from movielens_fractal.expansion.listing.targets import Targets
+from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.foundations import parallel
 from movielens_fractal.foundations.arrays import Bools
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Schema
@@ -48,7 +50,8 @@ class Plan:
 
     def __post_init__(self) -> None:
         entries = sum(matrix.nnz for matrix in self.source.splits.values())
-        if (size := int(self.recipe.copies * entries)) > MAX_INTERACTIONS:
+        size = int(self.growth.copies * entries)
+        if size > MAX_INTERACTIONS:
             raise Error(
                 f"an expansion has at most {MAX_INTERACTIONS:,} interactions, got {size:,}; "
                 "lower rows, cols, mean_keep_rate or block_rate"
@@ -58,6 +61,16 @@ class Plan:
     def config(self) -> Config:
         return self.recipe.config
 
+    @property
+    def growth(self) -> Growth:
+        return self.recipe.growth
+
+    @property
+    def shape(self) -> Shape:
+        return self.splits["train"].shape
+
+    # Columns and tables
+
     @parallel.lazy
     def schema(self) -> Schema:
         """What each interaction carries: all that the source has, but ratings only if asked."""
@@ -65,21 +78,33 @@ class Plan:
 
     @property
     def attributes(self) -> dict[str, Attribute]:
-        """Those and the columns of the tables, by name."""
-        return {x.name: x for own in (self.schema, *self.source.tables.values()) for x in own}
+        """What interactions carry, and the columns of the tables, by name."""
+        groups = self.schema, *self.source.tables.values()
+        return {attribute.name: attribute for group in groups for attribute in group}
+
+    def table_rows(self, role: str, ids: np.ndarray) -> np.ndarray:
+        """Returns the row of the source's table that each "item", or each "user", has."""
+        if role == "user":
+            return ids % self.shape.height
+        items = ids.reshape(-1).astype(np.int64)  # where there is a table, any user will do
+        return self.splits["train"].origins(np.zeros_like(items), items)[1].reshape(ids.shape)
+
+    # Splits
 
     @parallel.lazy
     def splits(self) -> dict[str, Split]:
-        source, grow = self.source, growth.of(self.recipe)(self.recipe, self.source, self.workspace)
+        source = self.source
         of_items = {x: cells.values for x, cells in source.tables.get("item", {}).items()}
-        return {
-            name: grow(name, {x: source.carried[x][name] for x in self.schema} | of_items)
+        carried = {
+            name: {x: source.carried[x][name] for x in self.schema} | of_items
             for name in source.splits
         }
+        return self.growth.splits(source, self.workspace, carried)
 
     @property
-    def shape(self) -> Shape:
-        return self.splits["train"].shape
+    def last_split(self) -> str:
+        """The name of the latest split: test, or train if nothing is held out."""
+        return [*self.source.splits][-1]
 
     def split(self, name: str) -> Split:
         """Returns a split by the name that a user gave."""
@@ -93,40 +118,42 @@ class Plan:
         check_choice("split", name, self.splits)
         return self.splits[name]
 
-    def filled(self, name: str) -> Split:
-        """The same, for a call that needs interactions."""
-        if not (split := self.split(name)).size:
+    def nonempty_split(self, name: str) -> Split:
+        """Returns a split by the name that a user gave, for a call that needs interactions."""
+        split = self.split(name)
+        if not split.size:
             raise Error(f"{name} has no interactions; raise mean_keep_rate or use a larger source")
         return split
 
-    def check_timed(self, call: str) -> None:
-        if TIMESTAMP not in self.schema:
-            advice = ", and growth='long_tail' for a real order" * self.recipe.has_blocks
-            raise Error(f"{call} needs each event's time; expand with with_timestamps=True{advice}")
+    def names_up_to(self, name: str) -> list[str]:
+        """Returns the names of the splits before one, and then that one's."""
+        self.split(name)
+        names = [*self.splits]
+        return names[: names.index(name) + 1]
 
-    def up_to(self, name: str) -> list[Split]:
-        """Returns the splits before one, and then that one."""
-        splits = list(self.splits.values())
-        return splits[: splits.index(self.split(name)) + 1]
+    def merged(self, names: Sequence[str]) -> Listing:
+        """Returns some splits as one."""
+        splits: list[Listing] = [self.splits[name] for name in names]
+        return functools.reduce(Context, splits)
 
-    def through(self, name: str) -> Listing:
-        """Returns those as one."""
-        return _together(self.up_to(name))
+    def merged_up_to(self, name: str) -> Listing:
+        """Returns a split and those before it as one."""
+        return self.merged(self.names_up_to(name))
 
     def pairs(self, events: Listing) -> Listing:
         """Returns a listing in which a user has an item once, however often it repeats."""
         return Distinct(events) if self.config.repeats else events
 
+    # Scoring
+
     def held_out(self, name: str) -> tuple[Listing, Split]:
         """Returns what is known of users when they are tested on a split, and that split."""
         check_choice("split", name, SPLITS[1:])
-        *known, held = self.up_to(name)
-        return _together(known), held
+        return self.merged(self.names_up_to(name)[:-1]), self.splits[name]
 
-    @property
-    def last_split(self) -> str:
-        """The name of the latest split: test, or train if nothing is held out."""
-        return [*self.source.splits][-1]
+    def targets(self, name: str, seed: int) -> Targets:
+        """Returns what chooses the one event of a split on which each user is tested."""
+        return Targets(self.split(name), self.source.per_user, seed)
 
     def barred(self, name: str) -> list[str]:
         """Returns the splits in which a user must not have a negative, beside a split's positives.
@@ -134,12 +161,8 @@ class Plan:
         With repeats, a held-out item is often one that the user had before. If no negative could
         be such an item too, "had it before" would give the answer away.
         """
-        names = [*self.source.splits][: len(self.up_to(name))]
+        names = self.names_up_to(name)
         return names[-1:] if self.config.repeats else names
-
-    def merged(self, names: Sequence[str]) -> Listing:
-        """Returns some splits as one."""
-        return _together([self.splits[name] for name in names])
 
     def without_overlap(self, name: str) -> "Plan":
         """Returns the data on which a split is scored: this plan, unless published files overlap.
@@ -149,10 +172,9 @@ class Plan:
         self.split(name)
         if name == "train" or not self._overlaps:
             return self
-        scored = self._apart
-        if name not in scored.source.splits:
+        if name not in self._apart.source.splits:
             raise Error(f"every {name} event is in an earlier split too, so none can be tested on")
-        return scored
+        return self._apart
 
     @parallel.lazy
     def _overlaps(self) -> dict[str, Bools]:
@@ -172,46 +194,35 @@ class Plan:
         return dataclasses.replace(self, source=overlap.without(self.source, self._overlaps))
 
     @property
-    def time_range(self) -> tuple[int, int]:
-        """Bounds on the timestamps, if there are any."""
-        first, last = self.source.time_range
-        spread = 0 if self.recipe.has_blocks else self.config.time_spread
-        return first, last + int(spread * (last - first))
-
-    def rated(self) -> "Plan":
-        """Returns the same data with any ratings of the source, for a format that needs them."""
-        if self.source.ratings is None or self.config.with_ratings:
-            return self
-        check_ratings(self.source)
-        config = override(self.config, {"with_ratings": True})
-        return dataclasses.replace(self, recipe=dataclasses.replace(self.recipe, config=config))
-
-    @property
     def has_files_in_order(self) -> bool:
-        """Tells a grid of a published split whose times only count the rows of file after file."""
-        ordered = self.config.ordered and TIMESTAMP in self.schema
-        return ordered and isinstance(self.config.source, dict) and self.recipe.has_blocks
+        """True where users mix histories whose train and test files use row numbers as times."""
+        is_ordered = self.config.ordered and TIMESTAMP in self.schema
+        return is_ordered and isinstance(self.config.source, dict) and self.growth.mixes_histories
 
-    def in_turn(self) -> "Plan":
+    def with_held_out_last(self) -> "Plan":
         """Returns the same events, each held-out one right after the history that it belongs to."""
         if not self.has_files_in_order:
             return self
-        return dataclasses.replace(self, source=given.in_turn(self.source))
+        return dataclasses.replace(self, source=given.with_held_out_last(self.source))
 
-    def unexpanded(self) -> "Plan":
-        """Returns the source as an expansion of one copy, so that it can be measured alike."""
-        sizes = {"growth": "long_tail", "rows": 1, "cols": 1, "time_spread": 0}
-        recipe = dataclasses.replace(
-            self.recipe, config=override(self.config, sizes), numerators=NO_BLOCKS
-        )
-        found = dataclasses.replace(self, recipe=recipe)
-        if "ticks_per_second" in vars(self):  # so that it does not warn again
-            vars(found)["ticks_per_second"] = self.ticks_per_second
-        return found
+    # Times
+
+    def check_timed(self, call: str) -> None:
+        """Raises unless events have their times. `call` is what needs them."""
+        if TIMESTAMP not in self.schema:
+            remedy = "with_timestamps=True"
+            if self.growth.mixes_histories:
+                remedy += ", and growth='long_tail' for a real order"
+            raise Error(f"{call} needs each event's time; expand with {remedy}")
+
+    @parallel.lazy
+    def time_range(self) -> tuple[int, int]:
+        """Bounds on the timestamps, if there are any."""
+        return self.growth.time_range(self.source)
 
     @parallel.lazy
     def ticks_per_second(self) -> Fraction:
-        """Warns, where it is first needed, if this is a guess."""
+        """How many of the timestamps' unit make a second. If that is a guess, it warns once."""
         times, words = self.source.carried[TIMESTAMP]["train"], self.source.reading.time_unit
         unit = time_units.Unit.of(times, words, self.config.time_unit)
         if unit.assumption and label_of(self.config.source) not in inputs.BUILT_IN:
@@ -227,17 +238,34 @@ class Plan:
         }
         return {name for name in wide if wide[name]}
 
+    # Other plans
+
+    def rated(self) -> "Plan":
+        """Returns the same data with any ratings of the source, for a format that needs them."""
+        if self.source.ratings is None or self.config.with_ratings:
+            return self
+        check_ratings(self.source)
+        config = override(self.config, {"with_ratings": True})
+        return dataclasses.replace(self, recipe=self.recipe.with_config(config))
+
+    def grown_by(self, growth: Growth) -> "Plan":
+        """Returns the plan of this source under another growth."""
+        plan = dataclasses.replace(self, recipe=dataclasses.replace(self.recipe, growth=growth))
+        if "ticks_per_second" in vars(self):  # so that it does not warn again
+            vars(plan)["ticks_per_second"] = self.ticks_per_second
+        return plan
+
+    def unexpanded(self) -> "Plan":
+        """Returns the source as an expansion of one copy, so that it can be measured alike."""
+        return self.grown_by(unexpanded(self.config))
+
     def portable(self) -> tuple[Any, ...]:
-        """Returns what `reopened` takes in another process: no source, if the cache has it."""
+        """Returns what `opening.reopened` takes in another process: no source, if it is cached."""
         names = prepare.entries(self.source.digests).values()
         fields = to_json(self.config)
         in_memory = any(IN_MEMORY in parts_of(fields.get(x)).values() for x in ("source", *TABLES))
         at_home = not in_memory and all(map(self.workspace.cache.has, names))
         return self.recipe.dumps(), self.workspace, None if at_home else self.source
-
-
-def _together(splits: Sequence[Listing]) -> Listing:
-    return functools.reduce(Context, splits)
 
 
 def check_ratings(source: Source) -> None:

@@ -78,7 +78,8 @@ class Cache:
     def _read(
         self, read: Callable[[pathlib.Path, str], Arrays], name: str, kind: str
     ) -> Arrays | None:
-        if not (path := self.folder / f"{name}.{kind}").exists():
+        path = self.folder / f"{name}.{kind}"
+        if not path.exists():
             return None
         try:
             with storage.reading(path) as local:
@@ -129,7 +130,7 @@ class Cache:
         return arrays
 
     def shared(self, name: str, events: int, compute: Callable[[], Arrays]) -> Arrays:
-        """Like `get`, for arrays with a value for each event. Large ones are mapped from disk.
+        """Returns arrays with a value for each event. Large ones are stored, and mapped from disk.
 
         Small ones are read-only too, since that is part of an array's type in compiled code.
         """

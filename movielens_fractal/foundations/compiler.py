@@ -23,7 +23,7 @@ def kernel(function: Function) -> Function:
 
 
 def allocating(function: Function) -> Function:
-    """Like `kernel`, for a function that makes arrays."""
+    """For a function that Python calls, and that makes arrays."""
     return _cached(function, _OPTIONS | {"_nrt": True})
 
 
@@ -36,7 +36,7 @@ def inner(function: Function) -> Function:
 
 
 def inline(function: Function) -> Function:
-    """Like `inner`, for a small function in a loop that must be vectorized."""
+    """For a small function that compiled code calls in a loop which must be vectorized."""
     return extending.register_jitable(**_OPTIONS, forceinline=True)(function)
 
 

@@ -24,7 +24,7 @@ def budget() -> int:
 @functools.cache
 def quotas(root: pathlib.Path = pathlib.Path("/")) -> list[int]:
     """Returns the CPU quotas of this process's control groups, in whole cores."""
-    found = []
+    limits = []
     for folder in _control_groups(root):
         for names in (["cpu.max"], ["cpu.cfs_quota_us", "cpu.cfs_period_us"]):  # versions 2 and 1
             try:
@@ -32,8 +32,8 @@ def quotas(root: pathlib.Path = pathlib.Path("/")) -> list[int]:
             except (OSError, ValueError):  # no such file, or "max"
                 continue
             if quota > 0:
-                found.append(math.ceil(quota / period))
-    return found
+                limits.append(math.ceil(quota / period))
+    return limits
 
 
 def _control_groups(root: pathlib.Path) -> Iterator[pathlib.Path]:
@@ -44,5 +44,5 @@ def _control_groups(root: pathlib.Path) -> Iterator[pathlib.Path]:
         return
     for _, controllers, path in (line.split(":", 2) for line in lines):
         if not controllers or "cpu" in controllers.split(","):
-            own = pathlib.Path(path.lstrip("/"))
-            yield from (root / "sys/fs/cgroup" / controllers / x for x in (own, *own.parents))
+            group = pathlib.Path(path.lstrip("/"))
+            yield from (root / "sys/fs/cgroup" / controllers / x for x in (group, *group.parents))

@@ -93,8 +93,9 @@ def _hash_all(key: int, counters: Int64s) -> None:
 
 def hashes(key: Integer, counters: Int64s) -> Int64s:
     """Returns a 32-bit hash for each 64-bit counter."""
-    _hash_all(int(key), found := counters.astype(np.int64))
-    return found
+    words = counters.astype(np.int64)
+    _hash_all(int(key), words)
+    return words
 
 
 def choices(key: int, counters: Int64s, bounds: int | NDArray) -> Int64s:
@@ -149,7 +150,7 @@ def halves(x: Integer, bits: int) -> tuple[u32, u32]:
 
 @inline
 def from_halves(high: Integer, low: Integer, bits: int) -> u32:
-    """The inverse of `halves`."""
+    """Returns the number at a row and a column of a grid whose rows have 2**bits cells."""
     return u32(u32(u32(high) << u32(bits & 31)) | u32(low))
 
 
@@ -177,7 +178,7 @@ def permute_halves(high: u32, low: u32, size: Integer, bits: int, key: Integer) 
 
 @inline
 def unpermute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
-    """The inverse of `permute`."""
+    """Returns the number that the permutation of [0, size) named by `key` sends to x."""
     high, low = halves(x, bits)
     high = rotate(high, low, size, bits, key, 3, True)
     low = flip(high, low, size, bits, key, 2)
@@ -196,8 +197,9 @@ def permute_all(numbers: Int64s, size: int, bits: int, key: Integer) -> None:
 
 def permuted(key: int, size: int, numbers: Int64s) -> Int64s:
     """Returns where the permutation of [0, size) named by `key` sends some numbers."""
-    permute_all(found := numbers.copy(), size, low_bits(size), key)
-    return found
+    moved = numbers.copy()
+    permute_all(moved, size, low_bits(size), key)
+    return moved
 
 
 def sample(key: int, size: int, count: int) -> Int64s:
@@ -209,7 +211,7 @@ def sample(key: int, size: int, count: int) -> Int64s:
 def shuffle_rows(key: int, names: Int64s, indptr: NDArray, values: NDArray) -> None:
     """Shuffles each row of a CSR matrix in place, by Fisher and Yates, keyed by the row's name."""
     for row in range(len(names)):
-        own, begin = hashed(key, names[row]), indptr[row]
+        row_key, begin = hashed(key, names[row]), indptr[row]
         for t in range(1, indptr[row + 1] - begin):
-            other = begin + below(absorb(own, t), t + 1)
+            other = begin + below(absorb(row_key, t), t + 1)
             values[begin + t], values[other] = values[other], values[begin + t]

@@ -62,7 +62,10 @@ def taken(carried: Carried, which: np.ndarray) -> Carried:
 
 
 def empty(schema: Schema, size: int) -> Carried:
-    """The heap is quicker, but holds on to twice what is in use, so a log's columns stay out."""
+    """Returns room for the attributes of some events.
+
+    The heap is quicker, but holds on to twice what is in use, so a log's columns stay out of it.
+    """
     room = np.empty if set(schema) <= {RATING, TIMESTAMP} else unpooled
     return {x: room((size, *x.shape), x.dtype) for x in schema}
 

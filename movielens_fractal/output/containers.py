@@ -64,8 +64,8 @@ class Npy:
 
     def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         with open(path, "rb") as file:
-            found = file.read(len(self._header(0)))
-            if found != self._header(path.stat().st_size - len(found)):
+            header = file.read(len(self._header(0)))
+            if header != self._header(path.stat().st_size - len(header)):
                 raise ValueError(f"it is not a whole vector of {self.dtype}")
             yield from _buffers(file)
 
@@ -101,7 +101,7 @@ class Npz:
 
 
 @dataclasses.dataclass(frozen=True)
-class Table:
+class ParquetTable:
     """Parquet, in the encodings that every reader has. Its columns are Arrow arrays."""
 
     schema: pa.Schema
@@ -144,7 +144,8 @@ class ArrayRecords:
 
     def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         with self.opened(str(path)) as reader:
-            for start in range(0, count := reader.num_records(), _RECORDS_AT_ONCE):
+            count = reader.num_records()
+            for start in range(0, count, _RECORDS_AT_ONCE):
                 yield _packed(reader.read(start, min(start + _RECORDS_AT_ONCE, count)))
 
     @classmethod
@@ -164,7 +165,7 @@ class ArrayRecords:
 
 
 class ParquetRecords:
-    """Records in TFDS's `parquet` format. TFDS 4.9.10's own writer loses some of them."""
+    """Records in TFDS's `parquet` format. TFDS 4.9.10's writer loses some of them."""
 
     def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
         schema = pa.schema([("data", pa.binary())])

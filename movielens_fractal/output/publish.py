@@ -61,11 +61,11 @@ def _holds(target: epath.Path, job: Job) -> bool:
 
 def _check_empty(target: epath.Path, identity: str) -> None:
     """Raises if the folder has visible files, unless this job was cut off as it moved them in."""
-    found = sorted(path.name for path in target.iterdir() if not path.name.startswith("."))
-    found = [name for name in found if name != "lost+found"]
-    if found and not (_staging(target, identity) / MANIFEST).exists():
+    visible = sorted(path.name for path in target.iterdir() if not path.name.startswith("."))
+    visible = [name for name in visible if name != "lost+found"]
+    if visible and not (_staging(target, identity) / MANIFEST).exists():
         raise Error(
-            f"{target} is not empty: it holds {found[0]}. Choose another folder, or pass "
+            f"{target} is not empty: it holds {visible[0]}. Choose another folder, or pass "
             "--overwrite to replace an earlier export and files of the same names."
         )
 

@@ -32,11 +32,11 @@ def tallies(receipts: Mapping[str, Receipt]) -> dict[str, Tally]:
 def receipt(folder: epath.Path, part: Part) -> Receipt | None:
     """Returns the receipt of a finished part, or None if the part is still to be written."""
     try:
-        found = Receipt(*json.loads(_receipt_path(folder, part).read_text()))
+        stated = Receipt(*json.loads(_receipt_path(folder, part).read_text()))
     except storage.failures(ValueError, TypeError):
         return None
     file = folder / part.name
-    return found if file.exists() and storage.size(file) == found.bytes else None
+    return stated if file.exists() and storage.size(file) == stated.bytes else None
 
 
 def _receipt_path(folder: epath.Path, part: Part) -> epath.Path:

@@ -96,7 +96,8 @@ def _leaves(column: Any) -> Iterator[np.ndarray]:
         yield column
         return
     yield np.asarray(column.is_null())
-    if pa.types.is_string((column := column.drop_null()).type):
+    column = column.drop_null()
+    if pa.types.is_string(column.type):
         yield np.asarray(pc.binary_length(column))
         yield np.frombuffer("".join(column.to_pylist()).encode(), np.uint8)
     elif pa.types.is_list(column.type):
@@ -131,8 +132,8 @@ def _described_by_tfds(folder: epath.Path, job: Job, tallies: dict[str, Tally]) 
         return lengths == {x["name"]: list(map(int, x["shardLengths"])) for x in info["splits"]}
 
     def has_types(features: Any) -> bool:
-        found = features["featuresDict"]["features"]
-        return types == {name: x["tensor"]["dtype"] for name, x in found.items()}
+        described = features["featuresDict"]["features"]
+        return types == {name: x["tensor"]["dtype"] for name, x in described.items()}
 
     def has_sizes(metadata: Any) -> bool:
         recipe = json.loads((folder / RECIPE).read_bytes())  # as it was, wherever the source is now

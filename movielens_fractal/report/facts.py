@@ -9,9 +9,10 @@ from etils import epath
 from movielens_fractal.config import IN_MEMORY, INPUTS, each_part, to_json
 from movielens_fractal.epochs import profile
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import derived
+from movielens_fractal.expansion.growth.grid import derived
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import progress
+from movielens_fractal.foundations.arrays import Float64s
 from movielens_fractal.report import measures, next_item, spectrum
 
 MAX_USERS, MAX_ITEMS = 30_000_000, 8_000_000  # there is a sum for each, and a vector for an item
@@ -26,14 +27,14 @@ def gather(plan: Plan) -> dict[str, Any]:
             f"a report takes at most {MAX_USERS:,} users and {MAX_ITEMS:,} items, "
             f"got {users:,} and {items:,}; report on a smaller shape"
         )
-    plan.filled("train")
+    plan.nonempty_split("train")
     source, original = measured(plan.unexpanded(), "source")
     expansion, _ = measured(plan, "expansion")
-    of_blocks = {}
-    if plan.recipe.has_blocks:
+    of_blocks, rates = {}, plan.growth.keep_rates
+    if rates is not None:
         with progress.waiting("Measuring repetition"):
             expansion |= measures.kronecker_energy(plan.pairs(plan.splits["train"]))
-        of_blocks = _of_blocks(plan, original)
+        of_blocks = _of_blocks(plan, rates, original)
     config = to_json(plan.config)
     for name in config.keys() & INPUTS:  # people pass a report on, and a path says who they are
         config[name] = each_part(
@@ -57,8 +58,8 @@ def _hit_rates(plan: Plan, name: str) -> dict[str, list[float]]:
     """Returns the curve of an LRU cache under the shuffled stream, as far as a sample fills it."""
     items = plan.shape.num_items
     sizes = sorted({math.ceil(share * items) for share in np.geomspace(0.001, 0.5, 10)})
-    found = profile.measure(plan, 1024, None, sizes, 1, name)["lru"]
-    rates = {rows: rate for rows, rate in found.items() if rate is not None}
+    by_rows = profile.measure(plan, 1024, None, sizes, 1, name)["lru"]
+    rates = {rows: rate for rows, rate in by_rows.items() if rate is not None}
     return {
         "rows": [*rates],
         "share_of_items": [x / items for x in rates],
@@ -66,9 +67,8 @@ def _hit_rates(plan: Plan, name: str) -> dict[str, list[float]]:
     }
 
 
-def _of_blocks(plan: Plan, original: spectrum.Spectrum) -> dict[str, Any]:
+def _of_blocks(plan: Plan, rates: Float64s, original: spectrum.Spectrum) -> dict[str, Any]:
     """Proposition 1 and Theorem 1, as in `kronecker.predict`, from what is already measured."""
-    rates = plan.recipe.keep_rates
     values = np.kron(np.linalg.svd(rates, compute_uv=False)[: spectrum.RANK], original.values)
     predicted = _curves(
         np.kron(rates.sum(axis=1), original.row_sums),
@@ -76,7 +76,7 @@ def _of_blocks(plan: Plan, original: spectrum.Spectrum) -> dict[str, Any]:
         np.sort(values[values > 1e-6 * values.max()])[-spectrum.RANK :],
     )
     return {
-        "reduced": _reduced(plan),
+        "reduced": _reduced(plan, rates),
         "keep_rates": rates.round(4).tolist(),
         "predicted": predicted,
     }
@@ -87,19 +87,19 @@ def measured(plan: Plan, name: str) -> tuple[dict[str, Any], spectrum.Spectrum]:
     strides = spectrum.strides(train)
     total = sum(train.size // stride for stride in strides)
     with progress.bar(f"Measuring the {name}", total, "interactions") as bar:
-        found = spectrum.measure(train, lambda count: bar.update(min(count, total - bar.n)))
+        sums = spectrum.measure(train, lambda count: bar.update(min(count, total - bar.n)))
     return {
         "num_users": train.shape.num_users,
         "num_items": train.shape.num_items,
         **{f"{name}_interactions": split.size for name, split in plan.splits.items()},
-        "gini_users": measures.gini(found.row_sums),
-        "gini_items": measures.gini(found.column_sums),
-        "s2_over_s1": float(found.values[1] / found.values[0]) if len(found.values) > 1 else 0.0,
-        "svd_rank": len(found.values),
+        "gini_users": measures.gini(sums.row_sums),
+        "gini_items": measures.gini(sums.column_sums),
+        "s2_over_s1": float(sums.values[1] / sums.values[0]) if len(sums.values) > 1 else 0.0,
+        "svd_rank": len(sums.values),
         "svd_passes": len(strides),
-        **(_scores(plan, found) if "test" in plan.splits else {}),
-        **_curves(found.row_sums, found.column_sums, found.values),
-    }, found
+        **(_scores(plan, sums) if "test" in plan.splits else {}),
+        **_curves(sums.row_sums, sums.column_sums, sums.values),
+    }, sums
 
 
 def _scores(plan: Plan, train: spectrum.Spectrum) -> dict[str, float | None]:
@@ -107,15 +107,15 @@ def _scores(plan: Plan, train: spectrum.Spectrum) -> dict[str, float | None]:
     known, test = map(plan.pairs, plan.without_overlap("test").held_out("test"))
     task = measures.Task(known, test, hides_known=not plan.config.repeats)
     # A user has the held-out items of several source users, and so gets a longer list.
-    k = round(10 * max(1, plan.recipe.copies / plan.shape.m))
+    k = round(10 * max(1, plan.growth.copies / plan.shape.m))
     with progress.waiting("Ranking held-out items"):
         return measures.hit_rates(task, train) | measures.recalls(task, train, k)
 
 
-def _reduced(plan: Plan) -> dict[str, Any]:
+def _reduced(plan: Plan, rates: Float64s) -> dict[str, Any]:
     config, source = plan.config, plan.source
     if isinstance(config.reduced, str) and config.reduced == IN_MEMORY:
-        matrix = plan.recipe.keep_rates  # all that its recipe holds of it
+        matrix = rates  # all that its recipe holds of it
     else:
         matrix = derived.reduced_matrix(config, source, plan.workspace)
     u, values, vt = np.linalg.svd(matrix, full_matrices=False)

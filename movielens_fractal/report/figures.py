@@ -15,7 +15,7 @@ _CURVES = ("row_sums", "column_sums", "singular_values")
 
 def ranked(measured: dict[str, Any], predicted: dict[str, Any] | None = None) -> list[str]:
     """Each plot is a figure of its own, so that a narrow screen can put them under one another."""
-    found = []
+    pictures = []
     for name in _CURVES:
         figure, curve = Figure(_PANEL, layout="constrained"), measured[name]
         axes = figure.subplots()
@@ -35,12 +35,12 @@ def ranked(measured: dict[str, Any], predicted: dict[str, Any] | None = None) ->
         axes.set(title=name.replace("_", " ").capitalize(), xlabel="rank")
         if predicted:
             axes.legend(frameon=False, loc="lower left")
-        found.append(_svg(figure))
-    return found
+        pictures.append(_svg(figure))
+    return pictures
 
 
 def vector_entries(reduced: dict[str, Any]) -> list[str]:
-    found, edges = [], reduced["vector_bin_edges"]
+    pictures, edges = [], reduced["vector_bin_edges"]
     for side, shares in reduced["vector_entries"].items():
         figure = Figure(_PANEL, layout="constrained")
         axes = figure.subplots()
@@ -49,12 +49,12 @@ def vector_entries(reduced: dict[str, Any]) -> list[str]:
         axes.set(title=f"{side.title()} singular vectors", yscale="log", ylabel="share of entries")
         axes.set(xlabel="entry, over the root mean square")
         axes.legend(frameon=False)
-        found.append(_svg(figure))
-    return found
+        pictures.append(_svg(figure))
+    return pictures
 
 
 def cache(curves: dict[str, Any]) -> list[str]:
-    found = []
+    pictures = []
     for size, label in (
         ("rows", "rows of the cache"),
         ("share_of_items", "its share of the items"),
@@ -65,8 +65,8 @@ def cache(curves: dict[str, Any]) -> list[str]:
             axes.semilogx(curve[size], curve["hit_rate"], ".-", color=colour, label=name)
         axes.set(title="Hit rate", xlabel=label, ylim=(0, 1))
         axes.legend(frameon=False, loc="upper left")
-        found.append(_svg(figure))
-    return found
+        pictures.append(_svg(figure))
+    return pictures
 
 
 def keep_rates(rates: list[list[float]]) -> str:

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from movielens_fractal.expansion.listing.split import Listing
 from movielens_fractal.expansion.method import algorithm3_reduction
-from movielens_fractal.expansion.split import Listing
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.randomness import Purpose, derive_key
@@ -42,17 +42,17 @@ def hit_rates(task: Task, spectrum: Spectrum) -> dict[str, float | None]:
 
     def hits_of(span: tuple[int, int]) -> list[list[bool]]:
         seen, held = known.rows_of(users[slice(*span)]), test.rows_of(users[slice(*span)])
-        found, picks = [], held.pick(0)
+        outcomes, picks = [], held.pick(0)
         for k in np.flatnonzero(held.sizes):
-            own, later = (x.items[x.indptr[k] : x.indptr[k + 1]] for x in (seen, held))
-            taken = np.union1d(own, later) if hides_known else later
+            past, later = (x.items[x.indptr[k] : x.indptr[k + 1]] for x in (seen, held))
+            taken = np.union1d(past, later) if hides_known else later
             if len(taken) < known.shape.num_items:
                 negatives = _negatives(derive_key(key, seen.users[k]), taken, known.shape.num_items)
                 items = np.append(negatives, held.items[picks[k]])
-                taste = spectrum.vectors[own].sum(axis=0)
+                taste = spectrum.vectors[past].sum(axis=0)
                 scores = spectrum.column_sums[items], spectrum.vectors[items] @ taste
-                found.append([int(np.count_nonzero(x[:-1] >= x[-1])) < 10 for x in scores])
-        return found
+                outcomes.append([int(np.count_nonzero(x[:-1] >= x[-1])) < 10 for x in scores])
+        return outcomes
 
     hits = [
         x
@@ -69,16 +69,21 @@ def recalls(task: Task, spectrum: Spectrum, k: int) -> dict[str, float | None]:
     count = min(known.shape.num_users, _EVALUATED_USERS, _SCORES // known.shape.num_items)
     users = randomness.sample(derive_key(0, Purpose.REPORT, 4), known.shape.num_users, count)
     users = users[test.rows_of(users).sizes > 0]
-    popularity, found = spectrum.column_sums.astype(np.float32), []
+    popularity, by_user = spectrum.column_sums.astype(np.float32), []
     for span in parallel.spans(0, len(users), max(1, _SCORES_AT_ONCE // known.shape.num_items)):
         seen, held = (part.rows_of(users[slice(*span)]) for part in (known, test))
-        owns, laters = (np.split(x.items, x.indptr[1:-1]) for x in (seen, held))
-        tastes = np.array([spectrum.vectors[own].sum(axis=0) for own in owns])
-        for scores, own, later in zip(tastes @ spectrum.vectors.T, owns, laters, strict=True):
-            hidden = own if hides_known else own[:0]
-            found.append([_recall(x, hidden, later, k) for x in (popularity, scores)])
-    popular, svd = np.mean(found, axis=0).tolist() if found else (None, None)
-    return {"recall_popular": popular, "recall_svd": svd, "recall_k": k, "ranked_users": len(found)}
+        pasts, laters = (np.split(x.items, x.indptr[1:-1]) for x in (seen, held))
+        tastes = np.array([spectrum.vectors[past].sum(axis=0) for past in pasts])
+        for scores, past, later in zip(tastes @ spectrum.vectors.T, pasts, laters, strict=True):
+            hidden = past if hides_known else past[:0]
+            by_user.append([_recall(x, hidden, later, k) for x in (popularity, scores)])
+    popular, svd = np.mean(by_user, axis=0).tolist() if by_user else (None, None)
+    return {
+        "recall_popular": popular,
+        "recall_svd": svd,
+        "recall_k": k,
+        "ranked_users": len(by_user),
+    }
 
 
 def _recall(scores: np.ndarray, hidden: np.ndarray, held: np.ndarray, k: int) -> float:

@@ -1,13 +1,10 @@
 """How much of an order in time a plain model can learn: it counts what follows each item."""
 
-import dataclasses
-
 import numpy as np
 
 from movielens_fractal.config import override
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import chunking, targets
-from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
+from movielens_fractal.expansion.listing import chunking
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import parallel, progress, randomness
 from movielens_fractal.foundations.compiler import kernel
@@ -26,7 +23,8 @@ def measure(plan: Plan) -> dict[str, float] | None:
     """
     if "test" not in plan.splits or (timed := _with_timestamps(plan)) is None:
         return None
-    part, share = _part_of(timed)
+    growth, share = timed.growth.part(timed.source, _MOST_EVENTS)
+    part = timed.grown_by(growth)
     with progress.waiting("Predicting next items"):
         (source,), (expansion, shuffled) = _hit_rates(timed.unexpanded(), 1), _hit_rates(part, 2)
     return {
@@ -47,35 +45,8 @@ def _with_timestamps(plan: Plan) -> Plan | None:
         source = prepare.prepare(config, plan.workspace)
     except Error:  # a recipe whose file is gone
         return None
-    timed = Plan(dataclasses.replace(plan.recipe, config=config), source, plan.workspace)
+    timed = Plan(plan.recipe.with_config(config), source, plan.workspace)
     return timed if source.digest == plan.source.digest else None
-
-
-def _part_of(plan: Plan) -> tuple[Plan, float]:
-    """Returns an expansion that is small enough to hold, and its share of the blocks or copies."""
-    recipe, shape = plan.recipe, plan.shape
-    if recipe.has_blocks:
-        recipe = dataclasses.replace(recipe, numerators=_some_blocks(plan))
-        share = float(np.mean(recipe.numerators[plan.recipe.numerators > 0] > 0))
-    else:  # with as many users for each item
-        rows = min(shape.m, max(1, _MOST_EVENTS // plan.source.train.nnz))
-        share = rows / shape.m
-        sizes = {"rows": rows, "num_items": max(shape.width, int(share * shape.num_items))}
-        recipe = dataclasses.replace(recipe, config=override(plan.config, sizes))
-    return dataclasses.replace(plan, recipe=recipe), share
-
-
-def _some_blocks(plan: Plan) -> np.ndarray:
-    """Keeps whole block columns as far as it can: an item is learned from all of its column."""
-    numerators = plan.recipe.numerators.copy()
-    sizes = numerators * (plan.source.train.nnz / DENOMINATOR)
-    numerators[:, max(1, np.searchsorted(np.cumsum(sizes.sum(axis=0)), _MOST_EVENTS)) :] = 0
-    numerators[1 + np.searchsorted(np.cumsum(sizes[:, 0]), 2 * _MOST_EVENTS) :] = 0
-    return (
-        numerators
-        if numerators.any()
-        else plan.recipe.numerators * (plan.recipe.numerators == plan.recipe.numerators.max())
-    )
 
 
 def _hit_rates(plan: Plan, orders: int) -> list[float]:
@@ -85,11 +56,11 @@ def _hit_rates(plan: Plan, orders: int) -> list[float]:
 
     def chunk(span: tuple[int, int]) -> tuple[np.ndarray, ...]:
         rows = known.records(*span)
-        held = targets.following(rows, test.records(*span), plan, seed=0)
+        held = plan.targets("test", seed=0).following(rows, test.records(*span))
         return rows.sizes, rows.items, held.sizes, held.items
 
-    found = parallel.ordered_map(chunk, chunking.chunks(known, 0, known.shape.num_users))
-    sizes, items, tested, wanted = map(np.concatenate, zip(*found, strict=True))
+    chunks = parallel.ordered_map(chunk, chunking.chunks(known, 0, known.shape.num_users))
+    sizes, items, tested, wanted = map(np.concatenate, zip(*chunks, strict=True))
     indptr, key = np.append(0, np.cumsum(sizes)), derive_key(0, Purpose.REPORT, 3)
     chosen = randomness.sample(key, len(wanted), min(len(wanted), USERS))
     users, wanted = np.flatnonzero(tested)[chosen], wanted[chosen]
@@ -108,8 +79,8 @@ def _hit_rate(
         return 0.0
     counts = np.bincount(items, minlength=wanted.max() + 1)
     popularity = counts / (1 + len(items))  # which only breaks ties
-    own = [items[indptr[user] : indptr[user + 1]] for user in users]
-    contexts, slots = np.unique([x[-1] for x in own], return_inverse=True)
+    histories = [items[indptr[user] : indptr[user + 1]] for user in users]
+    contexts, slots = np.unique([x[-1] for x in histories], return_inverse=True)
     room = np.append(0, np.cumsum(_AHEAD * counts[contexts]))
     cursors, followers = np.full(len(counts), -1), np.empty(room[-1], items.dtype)
     cursors[contexts] = room[:-1]
@@ -117,13 +88,13 @@ def _hit_rate(
 
     def hits(slot: int) -> int:
         after = followers[room[slot] : cursors[contexts[slot]]]
-        scores, found = np.bincount(after, minlength=len(counts)) + popularity, 0
+        scores, count = np.bincount(after, minlength=len(counts)) + popularity, 0
         for k in np.flatnonzero(slots == slot):
             least = scores[wanted[k]]
-            seen = scores[own[k] if hides_known else []]
+            seen = scores[histories[k] if hides_known else []]
             rank = np.count_nonzero(scores >= least) - np.count_nonzero(seen >= least)
-            found += int(rank <= 10)
-        return found
+            count += int(rank <= 10)
+        return count
 
     return float(sum(parallel.ordered_map(hits, range(len(contexts)))) / len(users))
 

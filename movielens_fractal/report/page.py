@@ -5,7 +5,7 @@ import html
 import pathlib
 from typing import Any
 
-from movielens_fractal.config import SPLITS, label_of, meaningless
+from movielens_fractal.config import SPLITS, growths, label_of
 from movielens_fractal.report import figures, next_item
 from movielens_fractal.report.measures import NEGATIVES
 
@@ -18,9 +18,10 @@ _SHUFFLES = {
 
 def render(facts: dict[str, Any]) -> str:
     config, source, expansion = facts["config"], facts["source"], facts["expansion"]
-    kind = f"{config['rows']}x{config['cols']}" if "keep_rates" in facts else "Long-tail"
+    growth = config.get("growth", growths.DEFAULT)
+    kind = growths.traits(growth).title.format(**config)
     title = html.escape(f"{kind} expansion of {label_of(config['source'])}")
-    unused = meaningless(config.get("growth", "fractal"))
+    unused = growths.foreign_fields(growth)
     settings = ", ".join(f"{x}={y}" for x, y in config.items() if y is not None and x not in unused)
     style = pathlib.Path(__file__).with_suffix(".css").read_text(encoding="utf-8")
     notes = "".join(
@@ -139,8 +140,8 @@ def _table(rows: list[tuple[str, str, str]], spec: str, *columns: dict[str, Any]
     return f"<table>{head}<tbody>{''.join(lines)}</tbody></table>"
 
 
-def _order(found: dict[str, Any] | None, hidden: str) -> str:
-    if found is None:
+def _order(rates: dict[str, Any] | None, hidden: str) -> str:
+    if rates is None:
         return ""
     rows = {
         "source": "The source",
@@ -148,9 +149,9 @@ def _order(found: dict[str, Any] | None, hidden: str) -> str:
         "shuffled": "With each history shuffled",
     }
     cells = "".join(
-        f"<tr><th>{label}</th><td>{found[key]:.3f}</td></tr>" for key, label in rows.items()
+        f"<tr><th>{label}</th><td>{rates[key]:.3f}</td></tr>" for key, label in rows.items()
     )
-    share = found["share_of_blocks"]
+    share = rates["share_of_blocks"]
     scope = "" if share == 1 else f" The expansion is measured on {share:.1%} of its size."
     return f"""<h2>Order in time</h2>
 <p>A model that counts what follows an item within three steps ranks all items{hidden}.</p>

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint64 as u64
 
-from movielens_fractal.expansion import chunking
 from movielens_fractal.expansion.kernels import list_users
-from movielens_fractal.expansion.split import Listing
+from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.split import Listing
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Float32s, Float64s, Int64s, aligned
 from movielens_fractal.foundations.compiler import inline, kernel
@@ -37,7 +37,8 @@ class Spectrum(NamedTuple):
 def strides(split: Listing) -> list[int]:
     """Returns n for each step, which takes every n-th chunk. A small split has more steps."""
     most = split.size / _LEAST_SAMPLE / _SHARES[0]
-    return [int(np.clip(share * most, 1, share)) for share in _SHARES] + [1] * 9 * (most < 1 / 32)
+    sampled = [int(np.clip(share * most, 1, share)) for share in _SHARES]
+    return sampled + [1] * 9 if most < 1 / 32 else sampled
 
 
 def measure(split: Listing, advance: Callable[[int], object]) -> Spectrum:

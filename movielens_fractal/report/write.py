@@ -34,6 +34,6 @@ def destinations(out: str, overwrite: bool) -> tuple[epath.Path, epath.Path]:
 def write(plan: Plan, html: epath.Path, data: epath.Path) -> None:
     from movielens_fractal.report import page  # imports Matplotlib, which is an extra
 
-    found = facts.gather(plan)
-    storage.write_text(data, json.dumps(found) + "\n")
-    storage.write_text(html, page.render(found))
+    gathered = facts.gather(plan)
+    storage.write_text(data, json.dumps(gathered) + "\n")
+    storage.write_text(html, page.render(gathered))

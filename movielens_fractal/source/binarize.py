@@ -15,7 +15,7 @@ _EARLIER = "rows whose user has the item in an earlier split"
 _IN_THE_GAP, _OF_DROPPED_USERS = "rows in the gap", "rows of those users"
 _MISREAD = "If this is a whole file of ratings, say which column is which with columns=."
 
-Rows = dict[Any, np.ndarray]  # attributes, and by name what tells the rows apart
+Fields = dict[Any, np.ndarray]  # attributes, and by name what tells the rows apart
 Dropped = dict[str, int]  # how many of what were left out
 
 
@@ -27,7 +27,7 @@ def binarize(
     `given` has the split of each row, if the source came with its own.
     """
     dropped, width = events.reading.dropped, len(events.items.names)
-    rows: Rows = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
+    rows: Fields = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
     is_all_train = config.test_from == NEVER
     is_cut = config.test_from is not None and not is_all_train
     given = None if is_all_train else given
@@ -96,11 +96,11 @@ def rows_out_of_train(source: matrix.Source) -> int:
     return held_out + dropped.get(_IN_THE_GAP, 0) + dropped.get(_OF_DROPPED_USERS, 0)
 
 
-def _select(rows: Rows, which: np.ndarray) -> Rows:
+def _select(rows: Fields, which: np.ndarray) -> Fields:
     return {name: column[which] for name, column in rows.items()}
 
 
-def _rated_at_least(min_rating: float, rows: Rows, dropped: Dropped, label: str) -> Rows:
+def _rated_at_least(min_rating: float, rows: Fields, dropped: Dropped, label: str) -> Fields:
     if RATING not in rows:
         raise Error(f"min_rating is set, but {label} has no rating column; see columns=")
     unrated, low = np.isnan(rows[RATING]), rows[RATING] < np.float32(min_rating)
@@ -111,22 +111,24 @@ def _rated_at_least(min_rating: float, rows: Rows, dropped: Dropped, label: str)
     return _select(rows, ~(unrated | low))
 
 
-def _distinct(rows: Rows, dropped: Dropped) -> Rows:
+def _distinct(rows: Fields, dropped: Dropped) -> Fields:
     """Keeps the last of sorted repeats.
 
     A pair belongs to the earliest split that has it, so none leaks.
     """
     if "splits" in rows:
         starts, sizes = holdout.runs(rows["pairs"])
-        own = rows["splits"] == np.repeat(np.minimum.reduceat(rows["splits"], starts), sizes)
-        dropped[_EARLIER] = int((~own).sum())
-        rows = rows if own.all() else _select(rows, own)
+        is_earliest = rows["splits"] == np.repeat(
+            np.minimum.reduceat(rows["splits"], starts), sizes
+        )
+        dropped[_EARLIER] = int((~is_earliest).sum())
+        rows = rows if is_earliest.all() else _select(rows, is_earliest)
     starts, sizes = holdout.runs(rows["pairs"])
     dropped[_REPEATS] = len(rows["pairs"]) - len(starts)
     return rows if len(starts) == len(rows["pairs"]) else _select(rows, starts + sizes - 1)
 
 
-def _note_overlap(rows: Rows, notes: list[str]) -> None:
+def _note_overlap(rows: Fields, notes: list[str]) -> None:
     """Counts the sorted rows that an earlier file has too, before their times are let go."""
     is_new = (np.diff(rows["pairs"]) != 0) | (rows[TIMESTAMP][1:] != rows[TIMESTAMP][:-1])
     starts, sizes = holdout.runs(np.append(0, np.cumsum(is_new)))
@@ -138,14 +140,15 @@ def _note_overlap(rows: Rows, notes: list[str]) -> None:
         )
 
 
-def _order(rows: Rows) -> np.ndarray:
+def _order(rows: Fields) -> np.ndarray:
     """Sorts by pair, by time and by all else, so that the order of a file's rows has no effect."""
     order = np.argsort(rows["pairs"])
     same = np.diff(rows["pairs"][order]) == 0  # as the next row
     for name in sorted(
         rows.keys() - {"pairs"}, key=lambda x: (x != TIMESTAMP, x != RATING, getattr(x, "name", ""))
     ):
-        if not len(tied := np.flatnonzero(np.append(same, False) | np.append(False, same))):
+        tied = np.flatnonzero(np.append(same, False) | np.append(False, same))
+        if not len(tied):
             break
         groups, values = np.cumsum(~np.append(False, same)[tied]), rows[name][order[tied]]
         if values.dtype.kind == "f":
@@ -156,14 +159,14 @@ def _order(rows: Rows) -> np.ndarray:
     return order
 
 
-def _of_users_with_train(rows: Rows, others: str, dropped: Dropped) -> Rows:
+def _of_users_with_train(rows: Fields, others: str, dropped: Dropped) -> Fields:
     starts, sizes = holdout.runs(rows["users"])
     stays = np.minimum.reduceat(rows["splits"], starts) == holdout.TRAIN
     dropped[others], dropped[_OF_DROPPED_USERS] = int((~stays).sum()), int(sizes[~stays].sum())
     return rows if stays.all() else _select(rows, np.repeat(stays, sizes))
 
 
-def _with_enough_times(rows: Rows, config: Config, reading: Reading, label: str) -> Rows:
+def _with_enough_times(rows: Fields, config: Config, reading: Reading, label: str) -> Fields:
     times = f"{'three' if config.with_validation else 'two'} distinct timestamps"
     _, sizes = holdout.runs(rows["users"])
     kept = _of_users_with_train(rows, f"users with fewer than {times}", reading.dropped)
@@ -221,10 +224,10 @@ def _seeded(sizes: np.ndarray, with_validation: bool, notes: list[str], label: s
     if sizes.max() < 2 + with_validation:
         least = "three" if with_validation else "two"
         raise Error(f"{label}: no user has {least} interactions. {_MISREAD}")
+    one_more = ", and one more for validation if they have three" if with_validation else ""
     notes.append(
         "no timestamps: one seeded interaction of each user who has two or more is held out"
-        + ", and one more for validation if they have three" * with_validation
-        + "; if the rows or a line's items are in time order, pass ordered=True"
+        f"{one_more}; if the rows or a line's items are in time order, pass ordered=True"
     )
     return matrix.TWO_BY_SEED if with_validation else None
 

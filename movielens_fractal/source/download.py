@@ -92,6 +92,6 @@ def _cause(error: Exception) -> str:
         (r"IncompleteRead|Connection broken|Connection aborted", "the connection broke off"),
         (r"NameResolution|NewConnection|ProxyError", "the server cannot be reached"),
     ):
-        if found := re.search(pattern, text):
-            return found.expand(cause)
+        if match := re.search(pattern, text):
+            return match.expand(cause)
     return text[:200]

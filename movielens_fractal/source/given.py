@@ -19,7 +19,7 @@ def combined(splits: dict[str, Events], ordered: bool) -> tuple[Events, np.ndarr
     """Returns the rows of all the splits in one id space, and the split of each."""
     parts, reading = list(splits.values()), _reading(splits)
     carried, unit = {}, None
-    for attribute in dict.fromkeys(x for own in parts for x in own.carried):
+    for attribute in dict.fromkeys(x for part in parts for x in part.carried):
         if not all(attribute in x.carried for x in parts):
             reading.notes.append(f"only some splits have {attribute.in_records}, so none are used")
         elif attribute != TIMESTAMP:
@@ -27,8 +27,8 @@ def combined(splits: dict[str, Events], ordered: bool) -> tuple[Events, np.ndarr
         else:
             times = [(x.carried[attribute], x.time_unit) for x in parts]
             if ordered:  # each file counts its rows from 0
-                starts = itertools.accumulate((len(own) for own, _ in times), initial=0)
-                times = [(own + at, None) for (own, _), at in zip(times, starts, strict=False)]
+                starts = itertools.accumulate((len(part) for part, _ in times), initial=0)
+                times = [(part + at, None) for (part, _), at in zip(times, starts, strict=False)]
             carried[attribute], unit = time_units.in_common(times)
     users, items = _union([x.users for x in parts]), _union([x.items for x in parts])
     events = Events(users, items, carried, reading, unit, cells=_cells(parts))
@@ -40,18 +40,18 @@ def _cells(parts: list[Events]) -> dict[str, Any]:
     from movielens_fractal.reading.table import concatenated
 
     cells = [x.cells or {} for x in parts]
-    return {name: concatenated([own.pop(name) for own in cells]) for name in list(cells[0])}
+    return {name: concatenated([part.pop(name) for part in cells]) for name in list(cells[0])}
 
 
 def _reading(splits: dict[str, Events]) -> Reading:
     dropped: collections.Counter[str] = collections.Counter()
-    found = Reading(columns=splits["train"].reading.columns)
+    reading = Reading(columns=splits["train"].reading.columns)
     for name, events in splits.items():
-        found.rows += events.reading.rows
-        found.notes += [f"{name}: {note}" for note in events.reading.notes]
+        reading.rows += events.reading.rows
+        reading.notes += [f"{name}: {note}" for note in events.reading.notes]
         dropped.update(events.reading.dropped)
-    found.dropped = dict(dropped)
-    return found
+    reading.dropped = dict(dropped)
+    return reading
 
 
 def _union(parts: list[Ids]) -> Ids:
@@ -61,14 +61,14 @@ def _union(parts: list[Ids]) -> Ids:
         ranks = [np.searchsorted(names, x.names) for x in parts]
     else:
         spelt = [list(map(str, x.names.tolist())) for x in parts]
-        names = np.array(ascending({name for own in spelt for name in own}), object)
+        names = np.array(ascending({name for part in spelt for name in part}), object)
         rank_of = {name: rank for rank, name in enumerate(names)}
-        ranks = [np.array([rank_of[name] for name in own]) for own in spelt]
-    codes = [own.astype(np.int32)[x.codes] for own, x in zip(ranks, parts, strict=True)]
+        ranks = [np.array([rank_of[name] for name in part]) for part in spelt]
+    codes = [part.astype(np.int32)[x.codes] for part, x in zip(ranks, parts, strict=True)]
     return Ids(np.concatenate(codes), names)
 
 
-def in_turn(source: Source) -> Source:
+def with_held_out_last(source: Source) -> Source:
     """Numbers the rows as if each user's held-out ones stood right after their last in train.
 
     As they are read, all rows of one file come before any of the next.
@@ -79,10 +79,10 @@ def in_turn(source: Source) -> Source:
     np.maximum.at(lasts, owners["train"], times["train"])
     after = [times[x] if x == "train" else lasts[owners[x]] for x in times]
     numbers = np.argsort(np.lexsort((np.concatenate([*times.values()]), np.concatenate(after))))
-    own = np.split(numbers, np.cumsum([len(x) for x in after])[:-1])
+    by_split = np.split(numbers, np.cumsum([len(x) for x in after])[:-1])
     return dataclasses.replace(
         source,
-        carried=source.carried | {TIMESTAMP: dict(zip(times, own, strict=True))},
+        carried=source.carried | {TIMESTAMP: dict(zip(times, by_split, strict=True))},
         digests=source.digests._replace(timestamps=cache.digest({"times": numbers})),
         per_user=True,
     )

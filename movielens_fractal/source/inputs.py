@@ -31,15 +31,15 @@ def are_named(config: Config) -> bool:
 
 def fingerprints(config: Config, folders: download.Folders) -> dict[str, str]:
     """Returns what identifies the content of the source and of any tables, which are all named."""
-    found = {"source": fingerprint(config.source)}
+    by_field = {"source": fingerprint(config.source)}
     for field in (x for x in TABLES if getattr(config, x)):
         if (table := getattr(config, field)) is not True:
-            found[field] = fingerprint(table, field)
+            by_field[field] = fingerprint(table, field)
         elif config.source not in BUILT_IN:
             from movielens_fractal.source import movies
 
-            found[field] = hashlib.sha256(movies.file_of(config.source, folders)[1]).hexdigest()
-    return found
+            by_field[field] = hashlib.sha256(movies.file_of(config.source, folders)[1]).hexdigest()
+    return by_field
 
 
 def fingerprint(source: str | dict[str, str], field: str = "source") -> str:
@@ -169,7 +169,7 @@ class Inputs:
                 self.tables.append(side_tables.read(table, role, names[role], self._options))
         carried = [(name, "carry") for name in self._config.carry or ()]
         check_distinct(
-            carried + [(x, f"{own.role}_table") for own in self.tables for x in own.columns]
+            carried + [(x, f"{side.role}_table") for side in self.tables for x in side.columns]
         )
 
     def _table(self, field: str) -> Any:

@@ -112,10 +112,13 @@ def _listen(
 ) -> None:
     at, stride = 0, len(items) // len(rota)
     for user, degree in enumerate(degrees):
-        own, start = np.int64(absorb(key, user)), at
+        person, start = np.int64(absorb(key, user)), at
         slot = _SPAN // -(-degree // _SESSION)
         for t in range(degree):
-            session, event = np.int64(absorb(own, -1 - t // _SESSION)), np.int64(absorb(own, t))
+            session, event = (
+                np.int64(absorb(person, -1 - t // _SESSION)),
+                np.int64(absorb(person, t)),
+            )
             opening = t // _SESSION * slot + below(absorb(session, 0), slot - _SESSION * _TRACK)
             times[at] = opening + t % _SESSION * _TRACK
             way, earlier = below(absorb(event, 0), 100), start + below(absorb(event, 1), t)
@@ -133,9 +136,12 @@ def _listen(
                 item = urn[below(absorb(event, 3), len(urn))]
             items[at], organic[at] = item, below(absorb(event, 4), 100) < (65 if way < 65 else 25)
             chance = (
-                59 + 8 * organic[at] + _around(int(own), 1 << 30, 20) + _around(int(session), 1, 25)
+                59
+                + 8 * organic[at]
+                + _around(int(person), 1 << 30, 20)
+                + _around(int(session), 1, 25)
             )
-            chance += _around(int(own) + 1, artists[item], 20) + _around(key + 1, item, 10)
+            chance += _around(int(person) + 1, artists[item], 20) + _around(key + 1, item, 10)
             lot = below(absorb(event, 5), 200)
             is_played = below(absorb(event, 6), 100) < chance
             kinds[at], ratios[at] = _LISTEN, min(50 + lot, 100) if is_played else lot // 4

@@ -146,17 +146,17 @@ def stored(
         **(_flags(rows["splits"]) if "splits" in rows else {}),
         **({"rule": cache.pack(rule)} if rule else {}),
     }
-    found, schema = {"source": arrays}, [x for x in rows if isinstance(x, Attribute)]
+    by_digest, schema = {"source": arrays}, [x for x in rows if isinstance(x, Attribute)]
     if others := [x for x in schema if x not in _STORED_AS]:
-        found["columns"] = {"schema": cache.pack([_declared(x) for x in others])}
+        by_digest["columns"] = {"schema": cache.pack([_declared(x) for x in others])}
     for attribute, (kind, name) in _places(others).items():
         if attribute in rows:
-            found.setdefault(kind, {})[name] = _canonical(rows[attribute])
-    return found
+            by_digest.setdefault(kind, {})[name] = _canonical(rows[attribute])
+    return by_digest
 
 
-def add_table(found: Stored, role: str, columns: dict[Attribute, Cells]) -> None:
-    arrays = found.setdefault("columns", {})
+def add_table(by_digest: Stored, role: str, columns: dict[Attribute, Cells]) -> None:
+    arrays = by_digest.setdefault("columns", {})
     arrays[f"{role} table"] = cache.pack([_declared(x) for x in columns])
     for k, (values, sizes) in enumerate(columns.values()):
         arrays |= {f"{role} {k}": _canonical(values), f"{role} {k} sizes": sizes}
@@ -192,12 +192,12 @@ def by_split(arrays: Arrays, seed: int) -> Arrays:
     indptrs = {x: np.searchsorted(np.flatnonzero(held[x]), indptr).astype(np.int32) for x in held}
     indptrs["train"] = functools.reduce(np.subtract, indptrs.values(), indptr)
     of_entries = {"indices", *_names(arrays).values()}
-    found = {x: arrays[x] for x in arrays.keys() - of_entries if not x.startswith("is_")}
+    apart = {x: arrays[x] for x in arrays.keys() - of_entries if not x.startswith("is_")}
     for split, mask in masks.items():
-        found |= {f"{split} {name}": arrays[name][mask] for name in of_entries & arrays.keys()}
-        found[f"{split} indptr"] = indptrs[split]
-        found[f"{split} ones"] = np.ones(indptrs[split][-1], np.float32)
-    return found
+        apart |= {f"{split} {name}": arrays[name][mask] for name in of_entries & arrays.keys()}
+        apart[f"{split} indptr"] = indptrs[split]
+        apart[f"{split} ones"] = np.ones(indptrs[split][-1], np.float32)
+    return apart
 
 
 def assemble(arrays: Arrays, digests: Digests, reading: Reading) -> Source:

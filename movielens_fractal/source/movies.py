@@ -29,11 +29,11 @@ _FLAGS_OF_100K = (
 
 def table(source: Any, item_ids: np.ndarray | None, folders: download.Folders) -> pa.Table:
     """Returns a row for each of `item_ids`, with nulls for one that the file lacks; or all."""
-    found = file_of(source, folders)
+    file = file_of(source, folders)
     try:
-        known = {id: (title, genres) for id, title, genres in _movies(*found)}
+        known = {id: (title, genres) for id, title, genres in _movies(*file)}
     except (ValueError, KeyError, csv.Error) as error:
-        raise Error(f"{found[0]} is not as MovieLens has it: {error!r}") from None
+        raise Error(f"{file[0]} is not as MovieLens has it: {error!r}") from None
     item_ids = np.array(list(known)) if item_ids is None else item_ids
     titles, genres = zip(*(known.get(str(x), (None, None)) for x in item_ids), strict=True)
     named = [x and [genre for genre in x if genre not in _NO_GENRE] for x in genres]
@@ -47,8 +47,8 @@ def table(source: Any, item_ids: np.ndarray | None, folders: download.Folders) -
 
 def file_of(source: Any, folders: download.Folders) -> tuple[str, bytes]:
     """Returns the name and the content of a source's file of movies."""
-    if found := _find(parts_of(source).get("train", source), folders):
-        return found
+    if file := _find(parts_of(source).get("train", source), folders):
+        return file
     raise Error(
         f"{label_of(source)} comes with no {', '.join(_NAMES[:-1])} or {_NAMES[-1]}. "
         "Pass a table of your own as item_table=."

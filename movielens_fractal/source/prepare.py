@@ -77,7 +77,8 @@ def _prepare(config: Config, workspace: Workspace) -> Source:
     if not inputs.are_named(config):
         return _store(Inputs(config, workspace.folders), config, workspace)
 
-    name = input_name(content := inputs.fingerprints(config, workspace.folders), config)
+    content = inputs.fingerprints(config, workspace.folders)
+    name = input_name(content, config)
     if source := _recall(name, config, workspace):
         return source
     with workspace.cache.lock(name):
@@ -100,10 +101,10 @@ def recall(digests: Digests, reading: Reading, seed: int, workspace: Workspace) 
     """Returns the cached source with these digests, if there is one."""
 
     def load() -> Arrays:
-        found = [workspace.cache.load(name) for name in entries(digests).values()]
-        if None in found:
+        loaded = [workspace.cache.load(name) for name in entries(digests).values()]
+        if None in loaded:
             raise LookupError
-        return {name: x for own in found if own for name, x in own.items()}
+        return {name: x for arrays in loaded if arrays for name, x in arrays.items()}
 
     try:
         return _assembled(load, digests, reading, seed, workspace)
@@ -153,9 +154,9 @@ def input_name(content: dict[str, str], config: Config) -> str:
 
 
 def _recall(name: str, config: Config, workspace: Workspace) -> Source | None:
-    if (found := workspace.cache.load(name)) is None:
+    if (arrays := workspace.cache.load(name)) is None:
         return None
-    *digests, reading = cache.unpack(found["entry"])
+    *digests, reading = cache.unpack(arrays["entry"])
     return recall(Digests(*digests), Reading(**reading), config.seed, workspace)
 
 
@@ -183,5 +184,5 @@ def _store(read: Inputs, config: Config, workspace: Workspace) -> Source:
     digests = Digests(**{kind: cache.digest(arrays) for kind, arrays in stored.items()})
     for kind, name in entries(digests).items():
         workspace.cache.get(name, stored[kind].copy)
-    arrays = {name: x for own in stored.values() for name, x in own.items()}
+    arrays = {name: x for of_kind in stored.values() for name, x in of_kind.items()}
     return _assembled(arrays.copy, digests, events.reading, config.seed, workspace)

@@ -23,17 +23,17 @@ def as_integers(times: np.ndarray, unit: str | None) -> tuple[Int64s, str]:
         while len(units) > 1 and not (times % 1000).any():
             times, units = times // 1000, units[:-1]
         return times, f"{_DATES[units[-1]]} since 1970"
-    found = None
+    finest = None
     for power, part in enumerate(_PARTS):
         scaled = times if times.dtype.kind != "f" else np.rint(times * 1000**power)
         if scaled.max() >= 2**63 or scaled.min() < -(2**63):
             break
-        found = scaled.astype(np.int64), f"{part}the source's own numbers"
+        finest = scaled.astype(np.int64), f"{part}the source's own numbers"
         if scaled is times or (scaled / 1000**power == times).all():
-            return found
-    if found is None or len(np.unique(found[0])) < len(np.unique(times)):
+            return finest
+    if finest is None or len(np.unique(finest[0])) < len(np.unique(times)):
         raise Error("the timestamps have too many digits for int64; round or rescale them")
-    return found  # rounded, but in the same order
+    return finest  # rounded, but in the same order
 
 
 def per_second(times: np.ndarray, words: str | None) -> int | None:
@@ -62,16 +62,18 @@ class Unit(NamedTuple):
         parts = next((1000**k for k, x in enumerate(_PARTS) if x and str(words).startswith(x)), 1)
         if given:
             return cls(parts / _SECONDS[given], None)
-        found = per_second(times, words)
+        since_1970 = per_second(times, words)
         name = next(
-            (TIME_UNITS[x] for x in _DATES if _SECONDS[x] * (found or parts) == parts), "seconds"
+            (TIME_UNITS[x] for x in _DATES if _SECONDS[x] * (since_1970 or parts) == parts),
+            "seconds",
         )
         remedy = f"If they count something else, pass time_unit= one of {', '.join(TIME_UNITS)}."
-        if found is None and _are_dates(times):
+        if since_1970 is None and _are_dates(times):
             remedy = "They look like dates; if they are, pass date_format='%Y%m%d' or the like."
-        since = " since 1970" if found else ""
+        since = " since 1970" if since_1970 else ""
         return cls(
-            Fraction(found or parts), f"the timestamps are taken to count {name}{since}. {remedy}"
+            Fraction(since_1970 or parts),
+            f"the timestamps are taken to count {name}{since}. {remedy}",
         )
 
 
@@ -89,4 +91,4 @@ def in_common(parts: list[tuple[np.ndarray, str | None]]) -> tuple[np.ndarray, s
     finest = max(scale or 1 for scale in scales)
     factors = dict(zip(_DATES, (finest // 1000**power for power in range(4)), strict=True))
     unit = next(name for name, factor in factors.items() if factor == 1)
-    return np.concatenate([times * factors[str(own)] for times, own in parts]), unit
+    return np.concatenate([times * factors[str(part_unit)] for times, part_unit in parts]), unit

@@ -68,25 +68,26 @@ def call(
 ) -> list[tf.Tensor]:
     """Returns the arrays of a pure NumPy function, as tensors of these types and shapes."""
     with tf.init_scope():
-        gate = _gate() if tf.executing_eagerly() else None  # a session ends its own iterators
+        gate = _gate() if tf.executing_eagerly() else None  # a session ends its iterators itself
     with tf.control_dependencies([gate.check()] if gate else []):
-        found = tf.numpy_function(
+        results = tf.numpy_function(
             gate.watched(function) if gate else function,
             arguments,
             [spec.dtype for spec in specs],
             stateful=False,
             name=_NAME,
         )
-    return [tf.ensure_shape(x, spec.shape) for x, spec in zip(found, specs, strict=True)]
+    return [tf.ensure_shape(x, spec.shape) for x, spec in zip(results, specs, strict=True)]
 
 
 def is_wanted(plan: Plan, local: bool | None, xla: bool | None, negatives: str = "uniform") -> bool:
     """Tells whether a stream comes from the kernels, and raises where it cannot work."""
     if not isinstance(local, bool | None):
         raise Error(f"local must be True or False, got {local!r}")
-    if not plan.recipe.has_blocks or negatives == "same_column":
+    has_graph = plan.growth.has_graph
+    if not has_graph or negatives == "same_column":
         if local is False or xla is not None or pipeline.has_remote_workers():
-            what = "negatives='same_column'" if plan.recipe.has_blocks else "growth='long_tail'"
+            what = "negatives='same_column'" if has_graph else f"growth={plan.config.growth!r}"
             raise Error(
                 f"{what} has no graph: its streams come from the compiled kernels, in this "
                 "process. Leave out local= and xla=, and make the stream on each host."
@@ -116,12 +117,12 @@ def dataset(maker: Maker, steps: range) -> tf.data.Dataset:
     ]
 
     def arrays(number: np.ndarray) -> list[np.ndarray]:
-        found = tf.nest.flatten(maker.stacked(steps[int(number) * group :][:group]))
-        return [x.values[None] if isinstance(x, Jagged) else x for x in found]
+        stacked = tf.nest.flatten(maker.stacked(steps[int(number) * group :][:group]))
+        return [x.values[None] if isinstance(x, Jagged) else x for x in stacked]
 
     def compute(number: tf.Tensor) -> Any:
-        found = call(arrays, [number], specs)
-        return tf.nest.pack_sequence_as(example, [pipeline.counted(x, group) for x in found])
+        tensors = call(arrays, [number], specs)
+        return tf.nest.pack_sequence_as(example, [pipeline.counted(x, group) for x in tensors])
 
     count = len(steps) if len(steps) < ENDLESS else None
     return pipeline.grouped(count, group, compute, parallel.at_once(maker.task_bytes))

@@ -33,18 +33,18 @@ def grouped(
     """
 
     def trimmed(call: tf.Tensor) -> Any:
-        found = compute(call)
+        stacked = compute(call)
         if group == 1:
-            return tf.nest.map_structure(lambda x: tf.squeeze(x, 0), found)
+            return tf.nest.map_structure(lambda x: tf.squeeze(x, 0), stacked)
         if count is None or count % group == 0:
-            return found
-        return tf.nest.map_structure(lambda x: counted(x[: count - call * group], group), found)
+            return stacked
+        return tf.nest.map_structure(lambda x: counted(x[: count - call * group], group), stacked)
 
     calls = tf.data.Dataset.range(2**62 // group if count is None else -(-count // group))
-    found = parallel_map(calls.repeat() if count is None else calls, trimmed, calls_at_once)
+    mapped = parallel_map(calls.repeat() if count is None else calls, trimmed, calls_at_once)
     if group == 1:
-        return found
-    return found.unbatch() if count is None else found.unbatch().take(count)
+        return mapped
+    return mapped.unbatch() if count is None else mapped.unbatch().take(count)
 
 
 def counted(stacked: tf.Tensor, group: int) -> tf.Tensor:

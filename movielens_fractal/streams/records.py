@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from movielens_fractal.expansion import chunking
-from movielens_fractal.expansion.split import Split
+from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.foundations import parallel
 from movielens_fractal.output import containers
 from movielens_fractal.streams import callbacks
@@ -23,7 +23,7 @@ _STORED_AS = {tf.float32: tf.float32, tf.float64: tf.string}
 
 
 def generated(split: Split) -> tf.data.Dataset:
-    """See `Expansion.as_dataset`.
+    """Returns a record for each user of a split, made as it is asked for.
 
     Listing a user's items is ten times faster in the compiled kernels than in TensorFlow ops, so
     this pipeline calls back into Python. It therefore cannot run in another process.
@@ -77,9 +77,9 @@ def parsed(examples: tf.data.Dataset, types: dict[str, tf.DType], at_once: int) 
     }
 
     def chunk(serialized: tf.Tensor) -> Chunk:
-        found = tf.io.parse_example(serialized, features)
-        lists = {name: _values(found[name].values, dtype) for name, dtype in types.items()}
-        return lists.pop("user_id"), found["item_ids"].row_lengths(), lists
+        ragged = tf.io.parse_example(serialized, features)
+        lists = {name: _values(ragged[name].values, dtype) for name, dtype in types.items()}
+        return lists.pop("user_id"), ragged["item_ids"].row_lengths(), lists
 
     return _records(parallel_map(examples.batch(at_once), chunk), examples.cardinality())
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import caveats
+from movielens_fractal.foundations import caveats
 from tests import support
 from tests.source.test_logs import CARRY, CUT, LOG, shop
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import caveats
+from movielens_fractal.foundations import caveats
 from tests import support
 
 

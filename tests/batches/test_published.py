@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import caveats
+from movielens_fractal.foundations import caveats
 from tests import support
 from tests.output.test_exports import arrays
 from tests.support import command

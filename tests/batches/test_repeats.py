@@ -8,7 +8,7 @@ import pytest
 import scipy.sparse
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import caveats
+from movielens_fractal.foundations import caveats
 from tests import support
 from tests.source.test_logs import CUT, LOG
 from tests.source.test_splits import SPLITS

@@ -107,7 +107,7 @@ def test_a_test_entry_has_no_effect_on_train(shuffle):
 def test_output_does_not_depend_on_threads_or_chunks(tiny, monkeypatch, threads, chunk):
     expected = support.lists(tiny)
     monkeypatch.setenv("MOVIELENS_FRACTAL_THREADS", str(threads))
-    monkeypatch.setattr("movielens_fractal.expansion.chunking._CHUNK", chunk)
+    monkeypatch.setattr("movielens_fractal.expansion.listing.chunking._CHUNK", chunk)
     assert support.lists(tiny) == expected
     middle = tiny.users(40, 100)
     assert middle.indices.tolist() == [item for items in expected[40:100] for item in items]

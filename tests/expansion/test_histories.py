@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import ranges
+from movielens_fractal.expansion.listing import ranges
 from tests import reference, support
 from tests.batches.test_events import DAY
 from tests.support import SPLITS

@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import caveats
-from movielens_fractal.expansion.kernels import variants
+from movielens_fractal.expansion.kernels import copies as kernels
+from movielens_fractal.foundations import caveats
 from tests import reference, support
 from tests.batches.test_events import DAY, rows
 from tests.expansion.test_growth import check_every_split
@@ -35,7 +35,7 @@ def test_any_config_agrees_with_the_plain_version(copies, size, fullness, seed, 
     degrees = np.maximum(mf.expand(config).source.train.sum(axis=0), 1).astype(int)
     items = len(degrees) + int(fullness * (copies * degrees.sum() - len(degrees)))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(variants, "_GUIDE_BITS", guide_bits)
+        patch.setattr(kernels, "_GUIDE_BITS", guide_bits)
         data = mf.expand(config, num_items=items)
     assert data.num_items == items == sum(reference.variant_counts(data))
     check_every_split(data)

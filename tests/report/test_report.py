@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse.linalg
 
 import movielens_fractal as mf
-from movielens_fractal.expansion import chunking
+from movielens_fractal.expansion.listing import chunking
 from movielens_fractal.report import facts, measures, next_item, spectrum
 from tests import support
 

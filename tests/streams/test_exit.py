@@ -10,7 +10,7 @@ from tests import support
 # The callbacks are slowed, so that some are sure to be under way at the end.
 PROGRAM = """
 import atexit, gc, os, signal, time, tensorflow as tf, movielens_fractal as mf
-from movielens_fractal.expansion import chunking, split
+from movielens_fractal.expansion.listing import chunking, split
 
 theirs = iter(tf.data.Dataset.range(3))
 atexit.register(lambda: print(*map(int, theirs)))  # this runs after what we register

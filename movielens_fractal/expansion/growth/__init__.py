@@ -1,25 +1,21 @@
-"""The ways to grow a source. Each is a `Split`, and this module alone chooses among them."""
+"""The ways to grow a source. This module alone maps the name of one to its class."""
 
-from collections.abc import Callable
+from movielens_fractal.config import Config, override
+from movielens_fractal.expansion.growth.base import Growth
+from movielens_fractal.expansion.growth.copies.long_tail import LongTail
+from movielens_fractal.expansion.growth.grid.grid import Grid
 
-from movielens_fractal.expansion.growth import dropout, long_tail, whole_histories
-from movielens_fractal.expansion.recipe import Recipe
-from movielens_fractal.expansion.split import Split
-from movielens_fractal.foundations.schema import Carried
-from movielens_fractal.source.matrix import Source
-from movielens_fractal.source.prepare import Workspace
-
-# From a recipe and its source to what makes a split, given its name and what its entries carry.
-Growth = Callable[[Recipe, Source, Workspace], Callable[[str, Carried], Split]]
+CLASSES: dict[str, type[Growth]] = {"fractal": Grid, "long_tail": LongTail}
 
 
-def of(recipe: Recipe) -> Growth:
-    if recipe.config.growth == "long_tail":
-        return long_tail.grow
-    return dropout.grow if recipe.config.keep == "interactions" else whole_histories.grow
+def class_of(config: Config) -> type[Growth]:
+    """Returns the class that grows a source as a config says."""
+    if config.growth not in CLASSES:
+        raise NotImplementedError(f"growth={config.growth!r} has no class in {__name__}.CLASSES")
+    return CLASSES[config.growth]
 
 
-def announce(recipe: Recipe, source: Source) -> None:
-    """Warns of what would surprise the user of a new expansion."""
-    if of(recipe) is whole_histories.grow:
-        whole_histories.announce(recipe, source)
+def unexpanded(config: Config) -> Growth:
+    """Returns the growth that leaves a config's source as it is."""
+    one_copy = {"growth": "long_tail", "rows": 1, "cols": 1, "time_spread": 0}
+    return LongTail(override(config, one_copy))

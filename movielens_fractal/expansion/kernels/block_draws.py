@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32 as u32
 
-from movielens_fractal.expansion.kernels import locate, negatives, training
-from movielens_fractal.expansion.kernels.blueprint import Blueprint
+from movielens_fractal.expansion.kernels import locate, membership, negatives, training
+from movielens_fractal.expansion.kernels.blueprint import Blueprint, mark_kept
 from movielens_fractal.expansion.kernels.locate import Index
 from movielens_fractal.expansion.kernels.membership import BloomFilter
 from movielens_fractal.expansion.kernels.negatives import (
@@ -27,7 +27,7 @@ class BlockDraws(NamedTuple):
     train: Blueprint
     locator: Index
     kind: int  # its place in `negatives.KINDS`
-    excluded: tuple[tuple[Blueprint, BloomFilter], ...]
+    barred: tuple[tuple[Blueprint, BloomFilter], ...]
 
 
 @implements(negatives.propose, BlockDraws)
@@ -49,8 +49,9 @@ def _propose(sampler: BlockDraws, tile: Tile, size: int, attempt: int) -> None:
     else:
         for t in range(size):
             blocks[t] = firsts[t] + below(first[t], u32(blueprint.n))
-        for t in range(size * (sampler.kind == SAME_COLUMN and attempt <= POPULAR_ATTEMPTS)):
-            blocks[t] = firsts[t] + tile.homes[t]
+        if sampler.kind == SAME_COLUMN and attempt <= POPULAR_ATTEMPTS:
+            for t in range(size):
+                blocks[t] = firsts[t] + tile.homes[t]
         for t in range(size):
             places[t] = shuffled[t] = below(second[t], u32(width))
         forward(blueprint.columns, shuffled, blocks)
@@ -67,7 +68,7 @@ def _find_taken(sampler: BlockDraws, tile: Tile, size: int, only_wanted: bool) -
     for t in range(size):
         origins[t], suspect[t] = rows[t], 0
     backward(blueprint.rows, origins, blocks)
-    for _, bloom in sampler.excluded:
+    for _, bloom in sampler.barred:
         negatives.suspect_cells(
             bloom, origins, places, wanted, only_wanted, tile.probes, tile.bits, suspect
         )
@@ -78,7 +79,13 @@ def _find_taken(sampler: BlockDraws, tile: Tile, size: int, only_wanted: bool) -
             blocks[count], places[count], count = blocks[t], places[t], count + 1
     look_up(blueprint.rows.source_line, origins[:count])
     look_up(blueprint.columns.source_line, places[:count])
-    return negatives.settle(sampler.excluded, tile, count)
+    for t in range(count):
+        suspect[t] = 0
+    entries = tile.probes[:count]
+    for split, _ in sampler.barred:
+        membership.find_entries(split.matrix, origins[:count], places, entries, tile.bits)
+        mark_kept(split, entries, blocks, suspect)
+    return negatives.keep_taken(tile, count)
 
 
 @implements(training.locate_rows, BlockDraws)

@@ -1,24 +1,23 @@
-"""What the compiled kernels know of one split."""
+"""What the compiled kernels know of one split of a grid."""
 
 from typing import NamedTuple
 
-import numpy as np
 from numpy import uint32 as u32
 
+from movielens_fractal.expansion.kernels.source_rows import SourceRows
 from movielens_fractal.expansion.method.algorithm2_dropout import Dropout, entries_of_ranks, rank
 from movielens_fractal.expansion.method.algorithm2_shuffle import Axis
 from movielens_fractal.foundations.arrays import Int32s, Integer
-from movielens_fractal.foundations.compiler import inline, inner
+from movielens_fractal.foundations.compiler import inline, inner, kernel
 
 
 class Blueprint(NamedTuple):
-    """All that defines one split of an expansion. Block (i, j) has the number i * n + j.
+    """All that defines one split of a grid. Block (i, j) has the number i * n + j.
 
     A block ranks the entries of the split's matrix, and keeps those of rank under its count.
     """
 
-    indptr: Int32s  # of the source, or with whole histories, of its rows in their keyed order
-    indices: np.ndarray  # uint16 where that fits, as every path waits for this table's cache misses
+    matrix: SourceRows  # with whole histories, the rows are in their keyed order
     counts: Int32s  # how many entries each block keeps
     whole_histories: bool  # whether a block keeps a circular range of entries, in place of dropout
     begins: Int32s  # with whole histories, each block's entry of rank 0
@@ -26,10 +25,6 @@ class Blueprint(NamedTuple):
     rows: Axis
     columns: Axis
     n: int
-
-
-def narrowed(indices: Int32s, width: int) -> np.ndarray:
-    return indices.astype(np.uint16 if width <= 2**16 else np.int32)
 
 
 @inline
@@ -44,9 +39,17 @@ def may_keep(blueprint: Blueprint, entry: Integer, block: Integer) -> bool:
 
 @inline
 def keeps(blueprint: Blueprint, entry: Integer, block: Integer) -> bool:
+    """Tells whether a block keeps an entry."""
     if blueprint.whole_histories:
         return may_keep(blueprint, entry, block)
     return bool(rank(blueprint.drop, entry, block) < blueprint.counts[u32(block)])
+
+
+@kernel
+def mark_kept(blueprint: Blueprint, entries: Int32s, blocks: Int32s, is_kept: Int32s) -> None:
+    """Marks the entries that their blocks keep, and leaves other marks as they are. -1 is none."""
+    for t in range(len(entries)):
+        is_kept[t] |= entries[t] >= 0 and keeps(blueprint, entries[t], blocks[t])
 
 
 @inner

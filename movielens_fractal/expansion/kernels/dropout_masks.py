@@ -62,13 +62,13 @@ def _list_arcs(
     full_rows, taller = halves(drop.size, drop.bits)
     for k in range(len(starts) >> drop.bits):
         key, (kept_rows, longer) = absorb(drop.key, least + k), halves(counts[least + k], drop.bits)
-        own_starts, own_sizes = starts[k << drop.bits :], sizes[k << drop.bits :]
+        block_starts, block_sizes = starts[k << drop.bits :], sizes[k << drop.bits :]
         for t in range(len(columns)):
             height = i32(full_rows + (i32(columns[t]) < i32(taller)))
             size = i32(kept_rows + (i32(columns[t]) < i32(longer)))
             start = i32(rotate(u32(0), columns[t], drop.size, drop.bits, key, 5, True))
-            own_starts[t] = start = start if size < height else i32(0)
-            own_sizes[t] = i32(size - height) if i32(start + size) > height else size
+            block_starts[t] = start = start if size < height else i32(0)
+            block_sizes[t] = i32(size - height) if i32(start + size) > height else size
 
 
 @kernel
@@ -111,18 +111,18 @@ def _by_hashes(
     keys, lows, count_highs, count_lows = spare[0], spare[1], spare[2], spare[3]
     for base in range(0, len(masks), _TILE):
         tile, longest = slice(base, base + _TILE), 0
-        rows, flips, found = all_rows[tile], all_flips[tile], masks[tile]
-        for w in range(len(found)):
+        rows, flips, tile_masks = all_rows[tile], all_flips[tile], masks[tile]
+        for w in range(len(tile_masks)):
             block, length = u32(blocks[base + w]), lengths[base + w]
             keys[w], lows[w] = absorb(drop.key, block), halves(firsts[base + w], drop.bits)[1]
             count_highs[w], count_lows[w] = halves(u32(counts[block]), drop.bits)
             longest = length if length > longest else longest
         for first in range(0, longest, _STEP):
-            for w in range(len(found)):
+            for w in range(len(tile_masks)):
                 bits, limit = u32(0), count_lows[w]
                 for t in range(_STEP):
                     low = u32(u32(lows[w] + u32(first + t)) ^ flips[w])
                     high = rotate(rows[w], low, drop.size, drop.bits, keys[w], 5, False)
                     bound = count_highs[w] + u32(i32(low) < i32(limit))
                     bits |= u32(1 << t) if i32(high) < i32(bound) else u32(0)
-                found[w] |= u32(bits << u32(first & 31))
+                tile_masks[w] |= u32(bits << u32(first & 31))

@@ -1,4 +1,4 @@
-"""Compiled loops that list the items of users, for one split.
+"""Compiled loops that list the items of users, for one split of a grid.
 
 Each works in stages over whole arrays. Arithmetic stages are then vectorized, and the cache
 misses of a gathering stage overlap. A segment is what one user has of one block: a range of the
@@ -48,13 +48,13 @@ class Runs(NamedTuple):
 
 def segments(blueprint: Blueprint, rows: Int32s, live: Int32s, bounds: Int64s) -> Segments:
     """Returns the segments of users, each of whom is a row in the blocks `live[slice(*bound)]`."""
-    found = Segments(
-        np.zeros(len(rows) + 1, np.int64), *np.empty((3, np.diff(bounds).sum()), np.int32)
-    )
-    _spread(rows, live, bounds, found.indptr, found.begins, found.blocks)
-    unshuffle(blueprint.rows, found.begins, found.blocks)
-    _find_ranges(blueprint, *found)
-    return Segments(found.indptr, *(x[: found.indptr[-1]] for x in found[1:]))
+    indptr = np.zeros(len(rows) + 1, np.int64)
+    begins, ends, blocks = np.empty((3, np.diff(bounds).sum()), np.int32)
+    _spread(rows, live, bounds, indptr, begins, blocks)
+    unshuffle(blueprint.rows, begins, blocks)
+    _find_ranges(blueprint, indptr, begins, ends, blocks)
+    count = indptr[-1]
+    return Segments(indptr, begins[:count], ends[:count], blocks[:count])
 
 
 @kernel
@@ -73,7 +73,7 @@ def _find_ranges(
     blueprint: Blueprint, indptr: Int64s, begins: Int32s, ends: Int32s, blocks: Int32s
 ) -> None:
     """Turns the rows in `begins` into ranges, and drops the empty ones with no branch."""
-    at, first, source = 0, 0, blueprint.indptr
+    at, first, source = 0, 0, blueprint.matrix.indptr
     for user in range(1, len(indptr)):
         for t in range(first, indptr[user]):
             origin, block = u32(begins[u32(t)]), u32(blocks[u32(t)])
@@ -134,9 +134,9 @@ def _count(masks: Words, indptr: Int64s) -> None:
 
 def extract(blueprint: Blueprint, of: Runs) -> tuple[Int32s, Int32s, Int32s]:
     """Returns the entry, the block and the source's column of each interaction."""
-    found = np.empty((3, of.indptr[-1] + SLACK), np.int32)
-    _extract(blueprint.indices, of.firsts, of.blocks, of.masks, *found)
-    entries, blocks, columns = found[:, :-SLACK]
+    with_slack = np.empty((3, of.indptr[-1] + SLACK), np.int32)
+    _extract(blueprint.matrix.indices, of.firsts, of.blocks, of.masks, *with_slack)
+    entries, blocks, columns = with_slack[:, :-SLACK]
     return entries, blocks, columns
 
 
@@ -194,19 +194,20 @@ def _add_offsets(
 
 def has_entries(blueprint: Blueprint, rows: Int32s, block: int) -> Bools:
     """Tells which rows of a block keep anything."""
-    unshuffle(blueprint.rows, rows := rows.copy(), np.full_like(rows, block))
-    _find_any(blueprint, rows, block, found := np.zeros(len(rows), bool))
-    return found
+    origins, has_any = rows.copy(), np.zeros(len(rows), bool)
+    unshuffle(blueprint.rows, origins, np.full_like(rows, block))
+    _find_any(blueprint, origins, block, has_any)
+    return has_any
 
 
 @kernel
-def _find_any(blueprint: Blueprint, rows: Int32s, block: int, found: Bools) -> None:
+def _find_any(blueprint: Blueprint, rows: Int32s, block: int, has_any: Bools) -> None:
     for t in range(len(rows)):
-        entry, end = blueprint.indptr[rows[t]], blueprint.indptr[rows[t] + 1]
+        entry, end = blueprint.matrix.indptr[rows[t]], blueprint.matrix.indptr[rows[t] + 1]
         if may_keep(blueprint, entry, block):
             while entry < end and not keeps(blueprint, entry, block):
                 entry += 1
-            found[t] = entry < end
+            has_any[t] = entry < end
 
 
 @kernel

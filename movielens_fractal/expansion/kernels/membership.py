@@ -1,6 +1,6 @@
 """Has user u item v? A Bloom filter rules most cells out, and bisecting a row tells exactly.
 
-A place is where a row or column of the source stands in its axis's line.
+A place is where a row or column of the source stands in a grid's line, or with copies, its number.
 """
 
 from typing import NamedTuple
@@ -8,11 +8,12 @@ from typing import NamedTuple
 import numpy as np
 from numpy import uint32 as u32
 
-from movielens_fractal.expansion.kernels.blueprint import Blueprint, keeps
 from movielens_fractal.expansion.kernels.list_users import tally
+from movielens_fractal.expansion.kernels.source_rows import SourceRows
 from movielens_fractal.foundations import parallel
-from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s, Integer, Words
+from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, Words, read_only
 from movielens_fractal.foundations.compiler import inline, kernel
+from movielens_fractal.foundations.intrinsics import pick
 from movielens_fractal.foundations.randomness import GOLDEN, MIX_1
 
 _BISECTED = 1 << 10  # cells at once; the lines that they touch stay in the cache
@@ -21,7 +22,7 @@ _BISECTED = 1 << 10  # cells at once; the lines that they touch stay in the cach
 class BloomFilter(NamedTuple):
     """Holds the source's cells, and so spares 99 in 100 random ones the exact test.
 
-    Each column has its own part: most items are rare, so most random cells fall in a small part
+    Each column has a part to itself: most items are rare, so most random cells fall in a small part
     that stays in the cache. The small parts lie together, on a few pages.
     """
 
@@ -29,18 +30,17 @@ class BloomFilter(NamedTuple):
     words: Words
 
     @classmethod
-    def of(cls, blueprint: Blueprint) -> "BloomFilter":
-        rows = blueprint.rows.place_of(np.arange(blueprint.rows.size))
-        columns = blueprint.columns.place_of(np.arange(blueprint.columns.size))
+    def of(cls, matrix: SourceRows, rows: Int32s, columns: Int32s) -> "BloomFilter":
+        """`rows` and `columns` have the place by which each of the matrix's will be asked for."""
         degrees = np.zeros(len(columns), np.int64)
-        tally(blueprint.indices, degrees)
+        tally(matrix.indices, degrees)
         sizes = np.minimum(1 + degrees // 3 + (4 * np.sqrt(degrees)).astype(np.int64), 2**16)
         order, parts = np.argsort(sizes, kind="stable"), sizes.copy()
         parts[order] |= (np.cumsum(sizes[order]) - sizes[order]) << 32
         words, by_place = np.zeros(sizes.sum(), np.uint32), np.empty_like(parts)
-        _fill(blueprint.indptr, blueprint.indices, rows, parts, words)
+        _fill(matrix.indptr, matrix.indices, rows, parts, words)
         by_place[columns] = parts
-        return cls(by_place, words)
+        return cls(read_only(by_place), read_only(words))
 
 
 @inline
@@ -68,42 +68,37 @@ def _fill(
             words[at] |= bits
 
 
-def find(blueprint: Blueprint, rows: Int32s, columns: Int32s, blocks: Int32s) -> Bools:
-    """`contains`, for any number of cells."""
-    found, spare = np.zeros(len(rows), np.int32), np.empty((2, _BISECTED), np.int32)
-    for at in (slice(*span) for span in parallel.spans(0, len(rows), _BISECTED)):
-        contains(blueprint, rows[at], columns[at], blocks[at], spare[0], spare[1], found[at])
-    return found > 0
+def entries_at(matrix: SourceRows, rows: Int32s, columns: Int32s) -> Int32s:
+    """Returns an entry of a matrix for each of any number of cells, or -1 where it has none."""
+    entries, sizes = np.empty(len(rows), np.int32), np.empty(_BISECTED, np.int32)
+    for span in parallel.spans(0, len(rows), _BISECTED):
+        cells = slice(*span)
+        find_entries(matrix, rows[cells], columns[cells], entries[cells], sizes)
+    return entries
 
 
 @kernel
-def contains(
-    blueprint: Blueprint,
-    rows: Int32s,
-    columns: Int32s,
-    blocks: Int32s,
-    firsts: Int32s,
-    sizes: Int32s,
-    found: Int32s,
+def find_entries(
+    matrix: SourceRows, rows: Int32s, columns: Int32s, entries: Int32s, sizes: Int32s
 ) -> None:
-    """Marks the cells of a split's matrix that are entries, and that their block keeps.
+    """Writes an entry of a matrix for each cell, or -1 where it has none. `sizes` is work space.
 
-    The rows are bisected in step with one another, so that their cache misses overlap. `firsts`
-    and `sizes` are work space.
+    The rows are bisected in step with one another, so that their cache misses overlap.
     """
-    indptr, indices = blueprint.indptr, blueprint.indices
+    indptr, indices = matrix
     longest = 0
     for t in range(len(rows)):
-        firsts[t] = indptr[u32(rows[t])]
-        sizes[t] = indptr[u32(rows[t] + 1)] - firsts[t]
-        firsts[t] *= sizes[t] > 0  # an empty row may start past the last entry
+        begin = indptr[u32(rows[t])]
+        sizes[t] = indptr[u32(rows[t] + 1)] - begin
+        entries[t] = begin if sizes[t] else 0  # an empty row may start past the last entry
         longest = max(longest, sizes[t])
     while longest > 1:
         for t in range(len(rows)):
             half = sizes[t] >> 1
-            firsts[t] += half * (indices[u32(firsts[t] + half)] <= columns[t])
+            middle = entries[t] + half
+            entries[t] = pick(indices[u32(middle)] <= columns[t], middle, entries[t])
             sizes[t] -= half
         longest -= longest >> 1
     for t in range(len(rows)):
-        in_source = sizes[t] > 0 and indices[u32(firsts[t])] == columns[t]
-        found[t] |= in_source and keeps(blueprint, firsts[t], blocks[t])
+        if not sizes[t] or indices[u32(entries[t])] != columns[t]:
+            entries[t] = -1

@@ -9,7 +9,6 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy import uint32 as u32
 
-from movielens_fractal.expansion.kernels import membership
 from movielens_fractal.expansion.kernels.membership import BloomFilter, probe
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, Words
 from movielens_fractal.foundations.compiler import inline, inner, kernel
@@ -20,15 +19,15 @@ POPULAR_ATTEMPTS = 256
 KINDS = ("uniform", "popular", "same_column")
 POPULAR, SAME_COLUMN = 1, 2
 TILE = 2048
-LANES = np.arange(TILE, dtype=u32)  # a loop's own counter has 64 bits, and would halve its vectors
+LANES = np.arange(TILE, dtype=u32)  # a loop's counter has 64 bits, and would halve its vectors
 _BLOCK, _COLUMN = int(Purpose.NEGATIVE_BLOCK), int(Purpose.NEGATIVE_COLUMN)
 
 
 class Tile(NamedTuple):
     """A thread's work space, with a value for each row. Callers fill in the first four."""
 
-    owners: Int32s  # the first block of the user's block row, or with the long tail, their key
-    rows: Int32s  # the user's place in it
+    owners: Int32s  # the first block of the user's block row, or with copies, which copy they are
+    rows: Int32s  # the user's place in that block row or copy
     homes: Int32s  # the block column of the positive
     wanted: Int32s  # 0 where any item will do
     slots: Int32s  # where the item of a row that is drawn again goes
@@ -69,11 +68,11 @@ def fill(
     width = items.shape[1]
     for k in range(len(names)):
         for start in range(0, width, TILE):
-            own = items[k][start : start + TILE]
-            for t in range(len(own)):
+            part = items[k][start : start + TILE]
+            for t in range(len(part)):
                 tile.owners[t], tile.rows[t] = users[0, k], users[1, k]
                 tile.homes[t], tile.wanted[t] = users[2, k], k < real
-            draw(sampler, tile, u32(key), names[k] * width + start, own)
+            draw(sampler, tile, u32(key), names[k] * width + start, part)
 
 
 @inner
@@ -83,9 +82,9 @@ def draw(sampler: Any, tile: Tile, key: Integer, counter: int, items: np.ndarray
     block_state, column_state, drawn = tile.block_state, tile.column_state, tile.items
     carry = min(size, 2**32 - (counter & 0xFFFFFFFF))  # rows before the next high word
     for purpose, state in ((_BLOCK, block_state), (_COLUMN, column_state)):
-        own = absorb(key, purpose)
-        _count_on(absorb(own, counter >> 32), counter, state[:carry])
-        _count_on(absorb(own, (counter >> 32) + 1), counter + carry, state[carry:size])
+        purpose_key = absorb(key, purpose)
+        _count_on(absorb(purpose_key, counter >> 32), counter, state[:carry])
+        _count_on(absorb(purpose_key, (counter >> 32) + 1), counter + carry, state[carry:size])
     attempt = 1
     while size:
         propose(sampler, tile, size, attempt)
@@ -126,17 +125,13 @@ def any_interaction(tile: Tile, t: int, total: int) -> np.uint64:
     return np.uint64(word) % np.uint64(total)
 
 
-@inner
-def settle(excluded: Any, tile: Tile, count: int) -> int:
-    """Keeps those of `tile.taken` whose cell, in the source's rows and columns, a split has."""
-    rows, columns, found = tile.origins[:count], tile.places[:count], tile.suspect[:count]
+@inline
+def keep_taken(tile: Tile, count: int) -> int:
+    """Keeps those of the first rows in `tile.taken` that `tile.suspect` marks, and counts them."""
+    kept, taken, is_taken = 0, tile.taken, tile.suspect
     for t in range(count):
-        found[t] = 0
-    for split, _ in excluded:
-        membership.contains(split, rows, columns, tile.blocks, tile.probes, tile.bits, found)
-    kept, taken = 0, tile.taken
-    for t in range(count):
-        taken[kept], kept = taken[t], kept + found[t]
+        taken[kept] = taken[t]
+        kept += is_taken[t]
     return kept
 
 

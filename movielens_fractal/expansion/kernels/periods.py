@@ -44,17 +44,19 @@ def of_windows(
         return spots, firsts, np.cumsum(sizes) - sizes
 
     def order(key: int, positions: Int64s) -> Int64s:
-        (at, found), done = np.empty((2, len(positions)), np.int64), 0
+        blocks, chosen_spots = np.empty((2, len(positions)), np.int64)
+        done = 0
         while done < len(positions):
             period = int(np.searchsorted(starts, positions[done], side="right")) - 1
             start, stop = starts[period : period + 2].tolist()
-            own = slice(done, done := done + stop - int(positions[done]))
-            own_key = randomness.hashes(key, np.array([period]))[0]
-            numbers = randomness.permuted(own_key, stop - start, positions[own] - start)
+            end = done + stop - int(positions[done])
+            period_key = randomness.hashes(key, np.array([period]))[0]
+            numbers = randomness.permuted(period_key, stop - start, positions[done:end] - start)
             spots, firsts, before = table(period)
-            at[own] = k = np.searchsorted(before, numbers, side="right") - 1
-            found[own] = spots.take(firsts[k] + numbers - before[k], mode="wrap")
-        return offsets[at] + (found - begins[at]) % len(times)
+            blocks[done:end] = k = np.searchsorted(before, numbers, side="right") - 1
+            chosen_spots[done:end] = spots.take(firsts[k] + numbers - before[k], mode="wrap")
+            done = end
+        return offsets[blocks] + (chosen_spots - begins[blocks]) % len(times)
 
     return order
 

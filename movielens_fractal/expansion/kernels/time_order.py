@@ -15,9 +15,9 @@ from numpy import uint32 as u32
 from movielens_fractal.expansion.kernels.list_users import Segments
 from movielens_fractal.expansion.method.algorithm2_dropout import Dropout, rank
 from movielens_fractal.foundations import parallel, randomness
-from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer
+from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, read_only
 from movielens_fractal.foundations.compiler import allocating, inline, kernel
-from movielens_fractal.foundations.intrinsics import prefetch
+from movielens_fractal.foundations.intrinsics import pick, prefetch
 from movielens_fractal.foundations.randomness import absorb
 from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried, empty
 
@@ -68,7 +68,8 @@ class Timeline(NamedTuple):
                 )
 
         parallel.each(fill, parallel.spans(0, len(source_rows), _ROWS_AT_ONCE))
-        return cls(entries, columns, carried | ordered, key)
+        by_spot = {attribute: read_only(values) for attribute, values in ordered.items()}
+        return cls(entries, read_only(columns), carried | by_spot, key)
 
     def write(
         self,
@@ -82,19 +83,20 @@ class Timeline(NamedTuple):
         if attribute.width is None:
             copy(stretches, values, out, offsets)
         else:
-            copy(stretches, self.columns, columns := np.empty(len(out), np.int32))
+            columns = np.empty(len(out), np.int32)
+            copy(stretches, self.columns, columns)
             out[:] = values.take(columns, axis=0)
 
 
 @allocating
 def _sort_rows(indptr: Int32s, shifts: Int32s, times: Int64s, entries: Int32s) -> None:
     for row in range(len(indptr) - 1):
-        begin, own = indptr[row], entries[indptr[row] : indptr[row + 1]].copy()
-        own_times = np.empty(len(own), np.int64)
-        for t in range(len(own)):
-            own_times[t] = times[own[t] + shifts[row]]
-        for t, at in enumerate(np.argsort(own_times, kind="mergesort")):
-            entries[begin + t] = own[at]
+        begin, in_row = indptr[row], entries[indptr[row] : indptr[row + 1]].copy()
+        row_times = np.empty(len(in_row), np.int64)
+        for t in range(len(in_row)):
+            row_times[t] = times[in_row[t] + shifts[row]]
+        for t, at in enumerate(np.argsort(row_times, kind="mergesort")):
+            entries[begin + t] = in_row[at]
 
 
 def merge(
@@ -139,7 +141,8 @@ def _cut(
         while longest > 1:
             for k in range(count):
                 s, half = searched[k], sizes[k] >> 1
-                ends[s] += half * (times[u32(ends[s] - 1 + half)] < limits[s])
+                is_earlier = times[u32(ends[s] - 1 + half)] < limits[s]
+                ends[s] = pick(is_earlier, ends[s] + half, ends[s])
                 sizes[k] -= half
                 prefetch(times, ends[s] - 1 + (sizes[k] >> 1))
             longest -= longest >> 1
@@ -167,11 +170,11 @@ def thin(
     at = 0
     for s in range(len(begins)):
         begin, block, count = begins[s], blocks[s], counts[blocks[s]]
-        own, stays = entries[begin : ends[s]], spots[at : at + ends[s] - begin]
-        for t in range(len(own)):
-            stays[t] = rank(drop, own[t], block) < count
+        in_segment, stays = entries[begin : ends[s]], spots[at : at + ends[s] - begin]
+        for t in range(len(in_segment)):
+            stays[t] = rank(drop, in_segment[t], block) < count
         begins[s] = at
-        for t in range(len(own)):
+        for t in range(len(in_segment)):
             step = stays[t]
             spots[u32(at)], at = begin + t, at + step
         ends[s] = at
@@ -218,9 +221,10 @@ def _merge(
     begins, ends, count = of.begins, of.ends, 0
     for user in range(len(keys)):
         size, later = 0, min(user + _USERS_AHEAD, len(keys) - 1)
-        for s in range(of.indptr[later], of.indptr[later + 1] * (len(spots) == 0)):
-            prefetch(times, begins[s])
-            prefetch(times, ends[s] - 1)
+        if len(spots) == 0:
+            for s in range(of.indptr[later], of.indptr[later + 1]):
+                prefetch(times, begins[s])
+                prefetch(times, ends[s] - 1)
         for s in range(of.indptr[user], of.indptr[user + 1]):
             if begins[s] < ends[s]:
                 heap[size, 0] = times[_spot(spots, ends[s] - 1)]
@@ -259,7 +263,7 @@ def _merge(
 def copy(
     stretches: Int32s, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None = None
 ) -> None:
-    """Copies each stretch of `values`, which may be lists, and adds any offset of its own."""
+    """Copies each stretch of `values`, which may be lists, and adds its offset if there are any."""
     if values.ndim > 1:
         _copy(stretches * np.int64(values.shape[1]), values.reshape(-1), out.reshape(-1), None)
     else:
@@ -292,8 +296,9 @@ def spread_blocks(stretches: Int32s, blocks: Int32s) -> None:
 def merge_two(times: list[Int64s], bounds: list[Int64s], indptr: Int64s) -> list[Int32s]:
     """Returns the stretches of two parts that give each user's latest events, by any times."""
     stretches = np.empty((2, len(indptr) + len(times[1]), 4), np.int32)
-    _merge_two(tuple(times), tuple(bounds), indptr, stretches, counts := np.zeros(2, np.int64))
-    return [own[:count] for own, count in zip(stretches, counts, strict=True)]
+    counts = np.zeros(2, np.int64)
+    _merge_two(tuple(times), tuple(bounds), indptr, stretches, counts)
+    return [stretches[0, : counts[0]], stretches[1, : counts[1]]]
 
 
 @kernel
@@ -313,6 +318,8 @@ def _merge_two(
                 last = times[1 - part][rival - 1]
                 first += np.searchsorted(times[part][first:end], last + 1 - part)
             if first < end:
-                out, own = out - (end - first), stretches[part, counts[part]]
-                own[0], own[1], own[2], counts[part] = out, first, end - first, counts[part] + 1
+                out -= end - first
+                stretch = stretches[part, counts[part]]
+                stretch[0], stretch[1], stretch[2] = out, first, end - first
+                counts[part] += 1
             part, end, rival = 1 - part, rival, first

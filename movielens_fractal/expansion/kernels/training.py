@@ -89,11 +89,11 @@ def _training(
             label, weight, wanted = labels[k][span], weights[k][span], tile.wanted
             for t in range(len(label)):
                 label[t], weight[t] = wanted[t] == 0, 1
-            count, own = locate_rows(sampler, tile, positives, users[k][span]), items[k][span]
-            negatives.draw(sampler, tile, key, first, own)
-            slots, found = positives.slots, positives.items
+            count = locate_rows(sampler, tile, positives, users[k][span])
+            tile_items, slots, positive_items = items[k][span], positives.slots, positives.items
+            negatives.draw(sampler, tile, key, first, tile_items)
             for t in range(count):
-                own[u32(slots[t])] = found[t]
+                tile_items[u32(slots[t])] = positive_items[t]
 
 
 @inner

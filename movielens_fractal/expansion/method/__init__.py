@@ -1,1 +1,1 @@
-"""The paper's algorithms, a file for each, and this project's two additions to them."""
+"""The paper's algorithms, a file for each, and the rules of the other ways to grow."""

@@ -27,7 +27,8 @@ def block_rows(
             block = f(float(a[i, j]), b.copy(), int(omega[i, j]))
             if len(np.shape(block)) != 2:
                 raise Error(f"block ({i}, {j}) must be a matrix, got {type(block).__name__}")
-            if np.shape(block) != (shape := shape or np.shape(block)):
+            shape = shape or np.shape(block)
+            if np.shape(block) != shape:
                 raise Error(f"block ({i}, {j}) has shape {np.shape(block)}, the first had {shape}")
             blocks.append(scipy.sparse.csr_array(block))
         yield scipy.sparse.hstack(blocks, format="csr")

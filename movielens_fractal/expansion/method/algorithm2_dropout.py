@@ -63,7 +63,7 @@ def rank(drop: Dropout, entry: Integer, block: Integer) -> u32:
 
 @inner
 def entries_of_ranks(drop: Dropout, ranks: Int32s, blocks: Int32s) -> None:
-    """The inverse of `rank`, in place."""
+    """Replaces each rank with the entry that has it in its block."""
     rows = u32(drop.size >> drop.bits)
     for t in range(len(ranks)):
         key = absorb(drop.key, blocks[t])

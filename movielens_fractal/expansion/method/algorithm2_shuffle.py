@@ -28,7 +28,7 @@ class Axis(NamedTuple):
     key: int
     line: Int32s  # the id in a block that each place stands for
     places: Int32s  # its inverse
-    # The same for a split's own matrix. They differ from those above if its rows are reordered.
+    # The line and the places of a split's matrix, which differ if its rows are reordered.
     source_line: Int32s
     source_places: Int32s
 
@@ -47,9 +47,9 @@ class Axis(NamedTuple):
             size, group_bits, bits, key, line, places, _inverse(source_places), source_places
         )
 
-    def place_of(self, rows: np.ndarray) -> Int32s:
-        """Returns the places of rows, or columns, of a split's matrix."""
-        return looked_up(self.source_places, rows)
+    def all_places(self) -> Int32s:
+        """Returns the place of each row, or column, of a split's matrix."""
+        return looked_up(self.source_places, np.arange(self.size))
 
 
 def looked_up(table: Int32s, values: np.ndarray) -> Int32s:
@@ -62,7 +62,10 @@ def _inverse(table: Int32s) -> Int32s:
 
 @inner
 def look_up(table: Int32s, values: Int32s) -> None:
-    """In a loop of its own, so that the arithmetic around it is vectorized."""
+    """Replaces each value with that row of a table, unless the table is empty.
+
+    The loop stands apart, so that the arithmetic around it is vectorized.
+    """
     if len(table):
         _gather(table, values)
 
@@ -100,7 +103,7 @@ def forward(axis: Axis, places: Int32s, blocks: Int32s) -> None:
 
 @kernel
 def backward(axis: Axis, places: Int32s, blocks: Int32s) -> None:
-    """The inverse of `forward`."""
+    """Moves places back to where they were before their blocks shuffled them."""
     if axis.size <= 1 << axis.group_bits:
         for t in range(len(places)):
             places[t] = unpermute(
@@ -124,7 +127,7 @@ def shuffle(axis: Axis, ids: Int32s, blocks: Int32s) -> None:
 
 @inner
 def unshuffle(axis: Axis, ids: Int32s, blocks: Int32s) -> None:
-    """The inverse of `shuffle`."""
+    """Replaces each id in a block with the row, or column, of a split's matrix behind it."""
     look_up(axis.places, ids)
     backward(axis, ids, blocks)
     look_up(axis.source_line, ids)

@@ -60,7 +60,7 @@ def resize(vectors: Float64s, height: int) -> Float64s:
 
 
 def _resize_sparsely(vectors: Float64s, height: int) -> Float64s:
-    """The same, where scikit-image's dense weights would be large: 8 GB for 36,864 columns."""
+    """Resizes by local averaging with sparse weights. Dense ones take 8 GB for 36,864 columns."""
     old = len(vectors)
     # In units of 1 / (old * height), both sets of cell edges fall on integers.
     edges = np.union1d(np.arange(old + 1) * height, np.arange(height + 1) * old)

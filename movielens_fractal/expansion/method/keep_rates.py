@@ -44,7 +44,7 @@ def _balanced(sizes: Float64s, filled: Bools) -> Float64s:
     A block row's sum multiplies its users' degrees, and a column's its items', so unequal sums make
     the tails heavier than the source's.
     """
-    sizes, mean = np.maximum(sizes, MIN_KEEP_RATE) * filled, sizes[filled].mean()
+    sizes, mean = np.where(filled, np.maximum(sizes, MIN_KEEP_RATE), 0), sizes[filled].mean()
     for _ in range(_SWEEPS):
         for axis in (1, 0):
             sums = np.maximum(sizes.sum(axis, keepdims=True), _NEGLIGIBLE)

@@ -14,13 +14,14 @@ from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.arrays import Int32s, Int64s
 from movielens_fractal.foundations.compiler import kernel
 
-MAX_ITEMS = 2**31 - 1
+_MOST_VARIANTS = 2**31 - 1
 
 
 def degrees(train: scipy.sparse.csr_array) -> Int64s:
     """Returns how many users have each item, or 1 for an item that only later splits have."""
-    _count_users(train.indptr, train.indices, found := np.zeros(train.shape[1], np.int64))
-    return np.maximum(found, 1)
+    users = np.zeros(train.shape[1], np.int64)
+    _count_users(train.indptr, train.indices, users)
+    return np.maximum(users, 1)
 
 
 @kernel
@@ -32,21 +33,20 @@ def _count_users(indptr: Int32s, indices: Int32s, counts: Int64s) -> None:
             last = column
 
 
-def most_items(degrees: Int64s, rows: int) -> int:
-    return min(rows * int(degrees.sum()), MAX_ITEMS)
-
-
 def counts(degrees: Int64s, rows: int, num_items: int, seed: int) -> Int64s:
-    """Returns each item's variants. T is whole, and a keyed few get the next T's to make up."""
+    """Returns how many variants each item has.
+
+    It rounds T down, then gives one more variant to random items until the total is `num_items`.
+    """
     distinct, times = np.unique(degrees, return_counts=True)
 
     def at(t: int, d: Int64s) -> Int64s:
-        return np.clip(t // d, 1, np.minimum(rows * d, MAX_ITEMS))
+        return np.clip(t // d, 1, np.minimum(rows * d, _MOST_VARIANTS))
 
-    every_t = range(int(distinct[-1]) * min(rows * int(distinct[-1]), MAX_ITEMS) + 1)
+    every_t = range(int(distinct[-1]) * min(rows * int(distinct[-1]), _MOST_VARIANTS) + 1)
     t = bisect.bisect_right(every_t, num_items, key=lambda t: int(at(t, distinct) @ times)) - 1
-    found = at(t, degrees)
-    rising = np.flatnonzero(at(t + 1, degrees) > found)
+    variants = at(t, degrees)
+    rising = np.flatnonzero(at(t + 1, degrees) > variants)
     key = randomness.derive_key(seed, randomness.Purpose.SPARE_VARIANTS)
-    found[rising[randomness.sample(key, len(rising), num_items - int(found.sum()))]] += 1
-    return found
+    variants[rising[randomness.sample(key, len(rising), num_items - int(variants.sum()))]] += 1
+    return variants

@@ -44,7 +44,7 @@ class Windows(NamedTuple):
 
 
 def _independent(sizes: np.ndarray, rates: Float64s, seed: int) -> tuple[Int64s, Int64s]:
-    """For `keep="histories"`: each window has a keyed start of its own.
+    """For `keep="histories"`: each window starts at a keyed place, whatever the others do.
 
     It ends where its train entries come nearest to the rate; at a tie, earlier.
     """

@@ -14,9 +14,9 @@ import numpy as np
 import pyarrow as pa
 
 from movielens_fractal.errors import check_int
-from movielens_fractal.expansion import chunking, ranges
+from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.rows import Rows
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.rows import Rows
 from movielens_fractal.foundations import parallel, progress
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Schema
@@ -31,14 +31,14 @@ _POSITIONS, _USERS = f"positions_L{LENGTH}", "unique_uids"
 _ITEMS_AT_ONCE = 1 << 20
 
 Span = tuple[int, int]
-Column = Callable[[int, int], Any]  # from a range of users to their values
+ColumnMaker = Callable[[int, int], Any]  # from a range of users to their values
 
 
 class _Events:
     """The columns of any chunk of users."""
 
     def __init__(self, plan: Plan, labels: yambda.Labels) -> None:
-        self._all, self._ticks = plan.through(plan.last_split), plan.ticks_per_second
+        self._all, self._ticks = plan.merged_up_to(plan.last_split), plan.ticks_per_second
         self._labels, self.size = labels, self._all.size
         self.spans = [*chunking.chunks(self._all, 0, plan.shape.num_users)]
 
@@ -58,7 +58,7 @@ class _Events:
         users = np.arange(start, stop)
         return self._all.written(users, self._all.draft_histories(users), wanted)
 
-    def made_of(self, function: Callable[..., Any], *sources: yambda.StandIn) -> Column:
+    def made_of(self, function: Callable[..., Any], *sources: yambda.StandIn) -> ColumnMaker:
         """Returns the column that a function makes of the values of others."""
         wanted = tuple(x for source in sources for x in source.needs)
 
@@ -162,7 +162,7 @@ def job(plan: Plan, revision: int = 1) -> Job:
     def is_listen(long: bool, types: Any, played: Any) -> Any:
         return (types == yambda.LISTEN) & ((played >= yambda.HALF) == long)
 
-    columns: dict[str, tuple[str, int, Column]] = {
+    columns: dict[str, tuple[str, int, ColumnMaker]] = {
         "flat_uid": ("<i8", size, events.users),
         "flat_item_ids": ("<i8", size, events.items),
         "flat_timestamps": ("<i8", size, made_of(np.asarray, seconds)),
@@ -217,7 +217,7 @@ def _file(name: str) -> str:
     return f"{FOLDER}/{name}.npy"
 
 
-def _piece(name: str, dtype: str, column: Column, start: int, stop: int) -> Piece:
+def _piece(name: str, dtype: str, column: ColumnMaker, start: int, stop: int) -> Piece:
     values = np.ascontiguousarray(column(start, stop), dtype)
     interactions = len(values) if name == "flat_uid" else 0  # or each file would count them
     return Piece({"bytes": values.view(np.uint8)}, Tally(len(values), interactions))
@@ -226,10 +226,14 @@ def _piece(name: str, dtype: str, column: Column, start: int, stop: int) -> Piec
 def _mapping(plan: Plan, name: str, ids: np.ndarray) -> Part:
     def piece(start: int, stop: int) -> Piece:
         items = np.arange(start, stop)
-        own = ids[ranges.item_origins(plan.splits["train"], items)]
-        return Piece({f"{name}_id": pa.array(own), "item_id": pa.array(items)}, Tally(len(items)))
+        theirs = ids[plan.table_rows("item", items)]
+        return Piece(
+            {f"{name}_id": pa.array(theirs), "item_id": pa.array(items)}, Tally(len(items))
+        )
 
-    container = containers.Table(pa.schema(dict.fromkeys((f"{name}_id", "item_id"), pa.int64())))
+    container = containers.ParquetTable(
+        pa.schema(dict.fromkeys((f"{name}_id", "item_id"), pa.int64()))
+    )
     spans = functools.partial(parallel.spans, 0, plan.shape.num_items, _ITEMS_AT_ONCE)
     file = f"shared_metadata/{name}_item_mapping.parquet"
     return Part(file, container, spans, piece, 0, 8 * plan.shape.num_items)

@@ -11,9 +11,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from movielens_fractal.errors import check_int
-from movielens_fractal.expansion import chunking, targets
+from movielens_fractal.expansion.listing import chunking, targets
+from movielens_fractal.expansion.listing.rows import Rows
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.rows import Rows
 from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.schema import TIMESTAMP
 from movielens_fractal.output import containers
@@ -33,7 +33,8 @@ def hstu(plan: Plan, split: str = "test", **options: int) -> Job:
     revision = check_int("the revision of hstu", options.get(REVISION, 1), 1, 2)
     piece = _all_events if revision == 1 else _one_target
     plan = plan.rated()
-    known, held = (lined := _lined(plan, options)).held_out(split)
+    lined = _lined(plan, options)
+    known, held = lined.held_out(split)
     prefix = f"{known.shape.m}x{known.shape.n}"
     parts = [
         Part(
@@ -63,8 +64,8 @@ def hstu(plan: Plan, split: str = "test", **options: int) -> Job:
 
 
 def _lined(plan: Plan, options: Mapping[str, int]) -> Plan:
-    """A manifest without this option has targets from other histories, and can be verified."""
-    return plan.in_turn() if options.get(IN_TURN) else plan
+    """Returns the data of the lines. Without `IN_TURN`, a target may be of another history."""
+    return plan.with_held_out_last() if options.get(IN_TURN) else plan
 
 
 def _one_target(plan: Plan, split: str, start: int, stop: int) -> Piece:
@@ -79,7 +80,8 @@ def _all_events(plan: Plan, split: str, start: int, stop: int) -> Piece:
 def sasrec(plan: Plan, split: str = "test", **options: int) -> Job:
     """For `DatasetV2`: one file, with the times."""
     plan = plan.rated()
-    known, _ = (lined := _lined(plan, options)).held_out(split)
+    lined = _lined(plan, options)
+    known, _ = lined.held_out(split)
     time_digits = max(3, len(str(plan.time_range[1])))
     part = Part(
         "sasrec_format.csv",
@@ -137,7 +139,7 @@ def _lines(plan: Plan, split: str, start: int, stop: int) -> Rows:
         randomness.shuffle_rows(key, early.users, early.indptr, order)
         early, target = early.take(early.indptr, order), targets.any_one(held, seed)
     else:
-        early, target = targets.ending(early, held, plan, seed)
+        early, target = plan.targets(split, seed).ending(early, held)
     return _appended(early, target, (early.sizes > 0) & (target.sizes > 0))
 
 

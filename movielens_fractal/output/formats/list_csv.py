@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from movielens_fractal.expansion.rows import Rows
+from movielens_fractal.expansion.listing.rows import Rows
 from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.foundations.schema import RATING
 from movielens_fractal.output.job import Piece, Tally
@@ -57,20 +57,20 @@ def _write(
     """A rating is a row of `words`, which are padded with zeros."""
     at = 0
     for k in range(len(users)):
-        own = slice(indptr[k], indptr[k + 1])
-        if own.start < own.stop:
+        line = slice(indptr[k], indptr[k + 1])
+        if line.start < line.stop:
             at = _put_number(out, at, users[k])
             out[at], at = _QUOTE, at + 1
-            for item in items[own]:
+            for item in items[line]:
                 at = _put_number(out, at, item + first_id)
             out[at - 1], out[at], out[at + 1], at = _QUOTE, _COMMA, _QUOTE, at + 2
-            for star in stars[own]:
+            for star in stars[line]:
                 for column in range(words.shape[1]):
                     letter = words[np.uint32(star), column]
                     out[np.uint64(at)], at = letter, at + (letter != 0)
             if len(times):
                 out[at - 1], out[at], out[at + 1], at = _QUOTE, _COMMA, _QUOTE, at + 2
-                for time in times[own]:
+                for time in times[line]:
                     at = _put_number(out, at, time)
             out[at - 1], out[at], at = _QUOTE, _LINE_END, at + 1
     return at

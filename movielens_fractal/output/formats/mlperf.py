@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion import chunking
+from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.split import Listing
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Listing
 from movielens_fractal.foundations import cache, parallel, progress
 from movielens_fractal.foundations.arrays import Arrays, Float32s, Int64s
 from movielens_fractal.foundations.schema import RATING
@@ -50,7 +50,7 @@ def job(plan: Plan, split: str = "test") -> Job:
 
     def train_piece(rated: bool, start: int, stop: int) -> Piece:
         i, first = divmod(start, known.shape.height)
-        rows = known.rows(start, stop, (RATING,) * rated)
+        rows = known.rows(start, stop, (RATING,) if rated else ())
         users = np.repeat(numbered(i)[1][first : first + stop - start], rows.sizes)
         kept = users >= 0
         if rated:
@@ -99,7 +99,7 @@ def job(plan: Plan, split: str = "test") -> Job:
 def _notes(plan: Plan, split: str) -> list[str]:
     notes = left_out(plan, "mlperf")
     if plan.config.repeats:
-        *known, _ = [*plan.source.splits][: len(plan.up_to(split))]
+        *known, _ = plan.names_up_to(split)
         held = plan.source.splits[split]
         share = held.multiply(plan.source.pairs(known)).sum(dtype=np.float64) / held.nnz
         notes.append(
@@ -118,7 +118,7 @@ def _roster(plan: Plan, split: str, i: int) -> _Roster:
     known, test = plan.held_out(split)
     roster = _Roster(np.full(test.shape.height, -1), np.zeros(test.shape.height, np.float32))
     for span in chunking.chunks(test, *test.shape.block_row(i)):
-        rows = test.rows(*span, (RATING,) * plan.config.with_ratings)
+        rows = test.rows(*span, (RATING,) if plan.config.with_ratings else ())
         at, picks = rows.users[rows.sizes > 0] % test.shape.height, rows.pick(plan.config.seed)
         roster.positives[at] = rows.items[picks[rows.sizes > 0]]
         if RATING in rows.carried:
@@ -144,15 +144,15 @@ def _survey(plan: Plan, split: str) -> Arrays:
         return top, np.array([len(sizes), sizes.sum()]), positives[doubtful], sizes[doubtful]
 
     with progress.bar("Counting the users who stay", known.shape.m, "block rows") as bar:
-        found = []
+        results = []
         for result in parallel.ordered_map(row, range(known.shape.m)):
-            found.append(result)
+            results.append(result)
             bar.update()
-    top = max(result[0] for result in found)
+    top = max(result[0] for result in results)
     counts = np.array(
         [
             totals - [(items > top).sum(), sizes[items > top].sum()]
-            for _, totals, items, sizes in found
+            for _, totals, items, sizes in results
         ]
     )
     return {"top": np.array([top]), "users": counts[:, 0], "rows": counts[:, 1]}

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 
 from movielens_fractal.errors import check_int
-from movielens_fractal.expansion import chunking
+from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations import parallel
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.output import arrow, containers
@@ -39,9 +39,9 @@ def job(plan: Plan, parts: int | None = None) -> Job:
     return Job(plan, "parquet", {"parts": parts} if parts else {}, files, sizes=sizes_of(plan))
 
 
-def _container(columns: dict[str, pa.Array]) -> containers.Table:
+def _container(columns: dict[str, pa.Array]) -> containers.ParquetTable:
     fields = (pa.field(name, x.type, name not in _NEVER_NULL) for name, x in columns.items())
-    return containers.Table(pa.schema(fields))
+    return containers.ParquetTable(pa.schema(fields))
 
 
 def _events(split: Split, start: int, stop: int) -> Piece:

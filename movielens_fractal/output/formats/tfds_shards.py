@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from movielens_fractal.errors import check_choice, check_int
-from movielens_fractal.expansion import chunking
+from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.expansion.split import Split
 from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.output import containers
 from movielens_fractal.output.formats import tfrecord

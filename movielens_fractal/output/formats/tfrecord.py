@@ -101,13 +101,13 @@ def _open_feature(out: Bytes, at: int, name: Bytes, kind: int, payload: int) -> 
 
 def serialize(features: dict[str, tuple[Int64s, np.ndarray]], framed: bool) -> tuple[Bytes, Int64s]:
     """Returns records end to end, and the size of each. A feature is an indptr and its values."""
-    lists = [_list(name, *own) for name, own in features.items()]
+    lists = [_list(name, *feature) for name, feature in features.items()]
     bodies = np.zeros(len(lists[0].payloads), np.int64)
-    for own in lists:
-        _measure(own, bodies)
+    for values in lists:
+        _measure(values, bodies)
     out, sizes, cursors = _open_records(bodies, framed)
-    for own in lists:
-        _write(own, cursors, out)
+    for values in lists:
+        _write(values, cursors, out)
     if framed:
         _close_frames(sizes, cursors, out)
     return out, sizes
@@ -134,10 +134,11 @@ def _list(name: str, indptr: Int64s, values: np.ndarray) -> _List:
 @kernel
 def _measure(of: _List, bodies: Int64s) -> None:
     for k in range(len(bodies)):
-        own, size = of.values[of.indptr[k] : of.indptr[k + 1]], 0
-        for t in range(len(own) * (of.kind == _INT64_LIST)):
-            size += _varint_size(own[t])
-        of.payloads[k] = size if of.kind == _INT64_LIST else 4 * len(own)
+        values, size = of.values[of.indptr[k] : of.indptr[k + 1]], 0
+        if of.kind == _INT64_LIST:
+            for t in range(len(values)):
+                size += _varint_size(values[t])
+        of.payloads[k] = size if of.kind == _INT64_LIST else 4 * len(values)
         bodies[k] += _field_size(_nested_sizes(of.name, of.kind, of.payloads[k])[2])
 
 

@@ -6,8 +6,8 @@ unless the shuffle is "similar".
 
 import tensorflow as tf
 
-from movielens_fractal.expansion.growth.blocks import Blocks
-from movielens_fractal.expansion.split import Split
+from movielens_fractal.expansion.growth.grid.blocks import Blocks
+from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.streams.graph.arithmetic import Shuffle, divide, table, u32
 
 
@@ -16,7 +16,9 @@ class Coordinates:
         assert isinstance(split, Blocks)
         self.split = split
         self.dtype = tf.as_dtype(split.shape.dtype)
-        self.indices = table(split.blueprint.indices)  # the column of each entry of the source
+        self.indices = table(
+            split.blueprint.matrix.indices
+        )  # the column of each entry of the source
         self.begins = table(split.blueprint.begins)
         self.rows, self.columns = Shuffle(split.blueprint.rows), Shuffle(split.blueprint.columns)
 

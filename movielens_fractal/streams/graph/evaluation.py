@@ -5,7 +5,7 @@ from typing import Any
 import tensorflow as tf
 
 from movielens_fractal.epochs.ncf import Evaluation
-from movielens_fractal.expansion.split import Split
+from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.foundations.randomness import Purpose, derive_key
 from movielens_fractal.streams import pipeline
 from movielens_fractal.streams.graph.arithmetic import below, hashes, i64, table, take, u32
@@ -73,7 +73,7 @@ class _Positives:
         self.membership = Membership(self.coordinates)
         self._key = derive_key(seed, Purpose.POSITIVE)
         self._live, self._live_indptr = table(test.live), table(test.live_indptr)
-        self._indptr = table(test.blueprint.indptr)
+        self._indptr = table(test.blueprint.matrix.indptr)
 
     def between(self, start: tf.Tensor, stop: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the users of [start, stop) who have an item, and one item of each."""

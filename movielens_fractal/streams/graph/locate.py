@@ -19,8 +19,11 @@ class Locator:
         self._index = index = split.index
         self._live = None if len(index.live) == split.shape.m * split.shape.n else table(index.live)
         self._offsets, self._guide = table(index.offsets), table(index.guide)
-        self._cell_words, self._row_words = table(index.cell_words), table(index.row_words)
-        self._filled = table(index.filled) if len(index.filled) else None
+        self._cell_words, self._row_words = (
+            table(index.rows.cell_words),
+            table(index.rows.row_words),
+        )
+        self._filled = table(index.rows.filled) if len(index.rows.filled) else None
 
     def ranks(self, mode: CompileMode, numbers: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """Returns the block of int64 interaction numbers, and their rank in it."""

@@ -22,8 +22,14 @@ class Membership:
 
     def __init__(self, coordinates: Coordinates) -> None:
         self._coordinates, split = coordinates, coordinates.split
-        self._blueprint, self._longest = split.blueprint, int(np.diff(split.blueprint.indptr).max())
-        self._indptr, self._counts = table(split.blueprint.indptr), table(split.blueprint.counts)
+        self._blueprint, self._longest = (
+            split.blueprint,
+            int(np.diff(split.blueprint.matrix.indptr).max()),
+        )
+        self._indptr, self._counts = (
+            table(split.blueprint.matrix.indptr),
+            table(split.blueprint.counts),
+        )
         # It is filled while the earlier stages are traced.
         self._bloom_filter = parallel.Pending(lambda: split.bloom_filter)
 

@@ -4,13 +4,14 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse
 
 from movielens_fractal.foundations import randomness, schema
 from movielens_fractal.foundations.arrays import Bools, Int64s
-from movielens_fractal.foundations.schema import Carried
+from movielens_fractal.foundations.schema import RATING, Carried
 
 
-class Sample(NamedTuple):
+class Interactions(NamedTuple):
     """Some interactions."""
 
     users: Int64s
@@ -36,6 +37,16 @@ class Rows(NamedTuple):
     @property
     def sizes(self) -> Int64s:
         return np.diff(self.indptr)
+
+    def as_matrix(self, width: int) -> scipy.sparse.csr_array:
+        """Returns the rows for SciPy, with their ratings or else ones."""
+        values = self.carried.get(RATING)
+        if values is None:
+            values = np.ones(len(self.items), np.float32)
+        indptr = self.indptr
+        if len(self.items) < 2**31:
+            indptr = indptr.astype(self.items.dtype)  # or SciPy would widen the items to match
+        return scipy.sparse.csr_array((values, self.items, indptr), (len(self.users), width))
 
     def pick(self, seed: int) -> Int64s:
         """Returns the index in `items` of one seeded item of each user who has any."""

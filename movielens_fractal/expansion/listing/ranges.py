@@ -5,37 +5,39 @@ calling thread copies nothing.
 """
 
 import itertools
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
+import scipy.sparse
 
-from movielens_fractal.expansion import chunking
-from movielens_fractal.expansion.rows import Draft, Rows
-from movielens_fractal.expansion.split import Listing, Split
+from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.rows import Draft, Rows
+from movielens_fractal.expansion.listing.split import Listing
 from movielens_fractal.foundations import parallel
-from movielens_fractal.foundations.arrays import Float32s, Int64s
+from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Carried
 
-_ENTRIES_AT_ONCE = 1 << 20
+_ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 1 << 20, 1 << 16
 
 Span = tuple[int, int]
 
 
-def matrix(split: Listing, start: int, stop: int) -> tuple[Int64s, np.ndarray, Float32s]:
-    """Returns the indptr, items and values of users."""
+def matrix(split: Listing, start: int, stop: int) -> scipy.sparse.csr_array:
+    """Returns the rows of a range of users, with their ratings or else ones."""
 
     def draft(span: Span) -> Draft:
-        own = split.draft(np.arange(*span))
+        counted = split.draft(np.arange(*span))
 
         def with_ones(items: np.ndarray, out: Carried) -> None:
             out.pop(RATING).fill(1)
-            own.write(items, out)
+            counted.write(items, out)
 
-        return own if RATING in split.schema else Draft(own.indptr, with_ones)
+        return counted if RATING in split.schema else Draft(counted.indptr, with_ones)
 
     spans = chunking.chunks(split, start, stop)
     rows = split.written(np.arange(start, stop), _together(draft, spans), (RATING,))
-    return rows.indptr, rows.items, rows.carried[RATING]
+    return rows.as_matrix(split.shape.num_items)
 
 
 def histories(split: Listing, users: Int64s, limit: int, before: Int64s | None) -> Rows:
@@ -51,7 +53,7 @@ def histories(split: Listing, users: Int64s, limit: int, before: Int64s | None) 
 
 
 def records(split: Listing, start: int, stop: int) -> Rows:
-    """`Listing.records`, of any number of users."""
+    """Returns a range of users as they are stored: in time order, if there are timestamps."""
     draft = split.draft_histories if TIMESTAMP in split.schema else split.draft
     spans = chunking.chunks(split, start, stop)
     whole = _together(lambda span: draft(np.arange(*span)), spans)
@@ -75,6 +77,7 @@ def _together(draft: Callable[[Span], Draft], spans: Iterable[Span]) -> Draft:
 
 
 def user_counts(split: Listing) -> Int64s:
+    """Returns how many interactions each user has."""
     counts = np.empty(split.shape.num_users, np.int64)
 
     def fill(span: Span) -> None:
@@ -84,6 +87,16 @@ def user_counts(split: Listing) -> Int64s:
     return counts
 
 
-def item_origins(split: Split, items: np.ndarray) -> np.ndarray:
-    """Returns the source's column behind items, where that is the same for every user."""
-    return split.origins(np.zeros(len(items), np.int64), items.astype(np.int64))[1]
+def in_pieces(
+    function: Callable[..., Sequence[np.ndarray]], arrays: Sequence[np.ndarray], types: list[Any]
+) -> list[np.ndarray]:
+    """Applies a function of vectors to arrays of one shape, and returns arrays of these types."""
+    results = [np.empty(arrays[0].size, dtype) for dtype in types]
+
+    def fill(span: Span) -> None:
+        piece = slice(*span)
+        for result, part in zip(results, function(*(x.flat[piece] for x in arrays)), strict=True):
+            result[piece] = part
+
+    parallel.each(fill, parallel.spans(0, arrays[0].size, _PAIRS_AT_ONCE))
+    return [result.reshape(arrays[0].shape) for result in results]

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from movielens_fractal.expansion.split import Listing
+from movielens_fractal.expansion.listing.split import Listing
 from movielens_fractal.foundations import parallel
 
 _CHUNK = 1 << 19  # interactions: larger ones leave the cache, and smaller ones wait for Python

@@ -4,7 +4,7 @@ import numpy as np
 
 from movielens_fractal.config import IN_MEMORY, Config, label_of, values_at
 from movielens_fractal.config.fields import Stage
-from movielens_fractal.config.sizes import check_blocks
+from movielens_fractal.config.growths import check_blocks
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.method import algorithm3_reduction, keep_rates, similarity
 from movielens_fractal.foundations import cache, progress
@@ -30,14 +30,15 @@ def numerators(config: Config, source: Source, workspace: prepare.Workspace) -> 
 
 
 def reduced_matrix(config: Config, source: Source, workspace: prepare.Workspace) -> Float64s:
-    """Returns the user's own matrix, or else the source's reduction."""
+    """Returns the matrix that the user gave, or else the source's reduction."""
     if isinstance(config.reduced, np.ndarray):
         return config.reduced
     if config.reduced == IN_MEMORY:
         raise Error("the reduced matrix was given in memory; a recipe holds only its keep rates")
     if config.reduced is not None:
-        own = Config(source=config.reduced, seed=config.seed)
-        prepare.announce(other := prepare.prepare(own, workspace), own)
+        other_config = Config(source=config.reduced, seed=config.seed)
+        other = prepare.prepare(other_config, workspace)
+        prepare.announce(other, other_config)
         matrix = other.train
         check_blocks(*matrix.shape)
         if config.rows is not None and (config.rows, config.cols) != matrix.shape:
@@ -62,8 +63,8 @@ def triplets(source: Source, k: int, workspace: prepare.Workspace) -> algorithm3
         with progress.waiting(f"Computing the source's top {k} singular vectors"):
             return algorithm3_reduction.leading_triplets(source.pairs(), k)._asdict()
 
-    found = workspace.cache.get(f"svd-{k}-{_train_digest(source)}", compute)
-    return algorithm3_reduction.Triplets(**found)
+    arrays = workspace.cache.get(f"svd-{k}-{_train_digest(source)}", compute)
+    return algorithm3_reduction.Triplets(**arrays)
 
 
 def lines(source: Source, workspace: prepare.Workspace) -> Arrays:

@@ -1,4 +1,4 @@
-"""`Split`, the interface of a way to grow, and `Listing`, the part that `Context` has too.
+"""`Split`, which a way to grow makes of each split, and `Listing`, which merged splits are too.
 
 Their methods trust their arguments, and run on the caller's thread.
 """
@@ -10,9 +10,9 @@ import numpy as np
 
 from movielens_fractal.expansion.kernels.time_order import Skip
 from movielens_fractal.expansion.kernels.training import Sampler
-from movielens_fractal.expansion.roster import Roster
-from movielens_fractal.expansion.rows import Draft, Rows, Sample
-from movielens_fractal.expansion.shape import Shape
+from movielens_fractal.expansion.listing.roster import Roster
+from movielens_fractal.expansion.listing.rows import Draft, Interactions, Rows
+from movielens_fractal.expansion.listing.shape import Shape
 from movielens_fractal.foundations.arrays import Bools, Int64s
 from movielens_fractal.foundations.schema import TIMESTAMP, Schema, empty
 
@@ -83,15 +83,15 @@ class Split(Listing, Protocol):
         before: Int64s | None = None,
         skip: Skip | None = None,
     ) -> Draft:
-        """As in `Listing`, without the latest events that `skip` says."""
+        """Counts users' latest events before any times, but for the last few that `skip` gives."""
 
-    def interactions(self, numbers: Int64s, wanted: Schema = ()) -> Sample:
+    def interactions(self, numbers: Int64s, wanted: Schema = ()) -> Interactions:
         """The second question: what is interaction t?"""
 
-    def events(self, numbers: Int64s, wanted: Schema = ()) -> Sample:
-        """The same, in the numbering of `by_period`."""
+    def events(self, numbers: Int64s, wanted: Schema = ()) -> Interactions:
+        """Returns the events with these numbers, which are those that `by_period` gives."""
 
-    def draft_earlier(self, numbers: Int64s, events: Sample, limit: int) -> Draft:
+    def draft_earlier(self, numbers: Int64s, events: Interactions, limit: int) -> Draft:
         """Counts the histories before the events with these numbers, where that is quicker."""
         return self.draft_histories(events.users, limit, events.carried[TIMESTAMP])
 
@@ -110,8 +110,11 @@ class Split(Listing, Protocol):
     def origins(self, users: Int64s, items: Int64s) -> tuple[np.ndarray, np.ndarray]:
         """Returns the source's row and column that pairs are copies of."""
 
+    def of_one_history(self, items: np.ndarray, others: np.ndarray) -> Bools:
+        """Tells which pairs of a user's items come from the same source user's history."""
+
     def block(self, i: int, j: int, wanted: Schema) -> Rows:
-        """Returns one block, with its own rows and columns counted from 0."""
+        """Returns one block, with its rows and columns counted from 0."""
 
     def item_counts(self) -> Int64s:
         """Returns how many interactions each item has. It works on all threads."""

@@ -5,31 +5,36 @@ from collections.abc import Callable
 
 import numpy as np
 
+from movielens_fractal.config import Config
 from movielens_fractal.errors import Error
-from movielens_fractal.expansion.growth import blocks
+from movielens_fractal.expansion.growth.grid import blocks
 from movielens_fractal.expansion.kernels import dropout_masks, list_users, time_order
 from movielens_fractal.expansion.kernels.list_users import Runs, Segments
+from movielens_fractal.expansion.listing.rows import Draft, Interactions
+from movielens_fractal.expansion.listing.split import ALL, Order, Split
 from movielens_fractal.expansion.method.algorithm2_shuffle import Axis, shuffle
-from movielens_fractal.expansion.recipe import Recipe
-from movielens_fractal.expansion.rows import Draft, Sample
-from movielens_fractal.expansion.split import ALL, Order, Split
 from movielens_fractal.foundations import parallel
-from movielens_fractal.foundations.arrays import Int32s, Int64s
+from movielens_fractal.foundations.arrays import Arrays, Int32s, Int64s
 from movielens_fractal.foundations.randomness import Purpose, derive_key
 from movielens_fractal.foundations.schema import Carried, Schema
 from movielens_fractal.source.matrix import Source
-from movielens_fractal.source.prepare import Workspace
 
 _ENTRIES_AT_ONCE = 1 << 20
 
 
-def grow(recipe: Recipe, source: Source, workspace: Workspace) -> Callable[[str, Carried], Split]:
-    config, (height, width) = recipe.config, source.train.shape
-    line = blocks.lines(recipe, source, workspace)
-    rows = Axis.of(height, config.shuffle, derive_key(config.seed, Purpose.ROWS), line("users"))
-    key = derive_key(config.seed, Purpose.COLUMNS)
-    axes = rows, Axis.of(width, config.shuffle, key, line("items"))
-    return functools.partial(Thinned, recipe, source, axes, np.arange(height))
+def grower(
+    config: Config, numerators: Int64s, source: Source, lines: Arrays
+) -> Callable[[str, Carried], Split]:
+    """Returns what makes a split, of its name and what its entries carry.
+
+    `lines` has those of similar "users" and "items", if the shuffle takes them.
+    """
+    (height, width), key = source.train.shape, functools.partial(derive_key, config.seed)
+    rows = Axis.of(height, config.shuffle, key(Purpose.ROWS), lines.get("users"))
+    columns = Axis.of(width, config.shuffle, key(Purpose.COLUMNS), lines.get("items"))
+    return functools.partial(
+        Thinned, config, numerators, source, (rows, columns), np.arange(height)
+    )
 
 
 class Thinned(blocks.Blocks):
@@ -64,7 +69,7 @@ class Thinned(blocks.Blocks):
 
         return Draft(indptr, write)
 
-    def events(self, numbers: Int64s, wanted: Schema = ()) -> Sample:
+    def events(self, numbers: Int64s, wanted: Schema = ()) -> Interactions:
         return self.interactions(numbers, wanted)
 
     def by_period(self, ticks: int) -> Order:

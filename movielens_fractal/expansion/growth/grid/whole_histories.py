@@ -8,32 +8,38 @@ from typing import Any
 
 import numpy as np
 
-from movielens_fractal.config import MAX_KEEP_RATE
-from movielens_fractal.expansion import caveats
-from movielens_fractal.expansion.growth import blocks
+from movielens_fractal.config import MAX_KEEP_RATE, Config
+from movielens_fractal.expansion.growth.grid import blocks
 from movielens_fractal.expansion.kernels import list_users, periods, time_order
+from movielens_fractal.expansion.listing.rows import Draft, Interactions
+from movielens_fractal.expansion.listing.split import ALL, Order, Split
 from movielens_fractal.expansion.method.algorithm2_shuffle import Axis
+from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
 from movielens_fractal.expansion.method.windows import Windows
-from movielens_fractal.expansion.recipe import Recipe
-from movielens_fractal.expansion.rows import Draft, Sample
-from movielens_fractal.expansion.split import ALL, Order, Split
-from movielens_fractal.foundations.arrays import Int32s, Int64s
+from movielens_fractal.foundations import caveats
+from movielens_fractal.foundations.arrays import Arrays, Float64s, Int32s, Int64s
 from movielens_fractal.foundations.randomness import Purpose, derive_key
 from movielens_fractal.foundations.schema import Carried, Schema
 from movielens_fractal.source.matrix import Source
-from movielens_fractal.source.prepare import Workspace
 
 _log = logging.getLogger(__name__)
 _NONE = np.empty(0, np.int32)
 
 
-def grow(recipe: Recipe, source: Source, workspace: Workspace) -> Callable[[str, Carried], Split]:
-    config, (height, width) = recipe.config, source.train.shape
-    windows = Windows.of(source.train.indptr, recipe.numerators, config)
-    key, line = derive_key(config.seed, Purpose.ROWS), blocks.lines(recipe, source, workspace)
-    rows = Axis.of(height, config.shuffle, key, line("users"), windows.order)
+def grower(
+    config: Config, numerators: Int64s, source: Source, lines: Arrays
+) -> Callable[[str, Carried], Split]:
+    """Returns what makes a split, of its name and what its entries carry.
+
+    `lines` has that of similar "users", if the shuffle takes it. Items are never shuffled.
+    """
+    (height, width), key = source.train.shape, derive_key(config.seed, Purpose.ROWS)
+    windows = Windows.of(source.train.indptr, numerators, config)
+    rows = Axis.of(height, config.shuffle, key, lines.get("users"), windows.order)
     axes = rows, Axis.of(width, "none", 0, None)
-    return functools.partial(WholeHistories, windows, recipe, source, axes, windows.order)
+    return functools.partial(
+        WholeHistories, windows, config, numerators, source, axes, windows.order
+    )
 
 
 class WholeHistories(blocks.Blocks):
@@ -67,7 +73,7 @@ class WholeHistories(blocks.Blocks):
 
         return Draft(indptr, write)
 
-    def events(self, numbers: Int64s, wanted: Schema = ()) -> Sample:
+    def events(self, numbers: Int64s, wanted: Schema = ()) -> Interactions:
         timeline = self._timeline
         return self._sample(numbers, timeline.columns, {x: timeline.carried[x] for x in wanted})
 
@@ -80,25 +86,25 @@ class WholeHistories(blocks.Blocks):
         return periods.of_windows(self._timeline.times, ticks, begins, counts)
 
     def _tally(self, block: int, counts: Int64s) -> None:
-        indices, begin = self.blueprint.indices, self.blueprint.begins[block]
+        indices, begin = self.blueprint.matrix.indices, self.blueprint.begins[block]
         end = begin + self.blueprint.counts[block]
         list_users.tally(indices[begin:end], counts)
         list_users.tally(indices[: max(end - len(indices), 0)], counts)
 
 
-def announce(recipe: Recipe, source: Source) -> None:
-    _of_empty_users(recipe)
-    if recipe.config.shuffle == "similar":
+def warn(config: Config, numerators: Int64s, source: Source) -> None:
+    """Logs the ways in which these blocks make users who are unlike real ones."""
+    _warn_of_empty_users(numerators / DENOMINATOR)
+    if config.shuffle == "similar":
         caveats.once(
             "with whole histories and shuffle='similar', as in 16x32_realistic, many users hold "
             "twin histories: one real history twice. growth='long_tail' gives each user one."
         )
-    if recipe.config.keep == "histories":
-        _of_a_dominant_user(recipe, source)
+    if config.keep == "histories":
+        _warn_of_a_dominant_user(config, numerators, source)
 
 
-def _of_empty_users(recipe: Recipe) -> None:
-    rates = recipe.keep_rates
+def _warn_of_empty_users(rates: Float64s) -> None:
     if (empty := np.prod(1 - rates, axis=1).mean()) > 0.5:
         _log.warning(
             "about %.0f%% of the users have no events, as none of the %d blocks in their row keeps "
@@ -109,12 +115,12 @@ def _of_empty_users(recipe: Recipe) -> None:
         )
 
 
-def _of_a_dominant_user(recipe: Recipe, source: Source) -> None:
+def _warn_of_a_dominant_user(config: Config, numerators: Int64s, source: Source) -> None:
     """A history that is over twice the size of a block is seldom nearer to it than none."""
-    sizes, rates = np.diff(source.train.indptr), recipe.keep_rates
+    sizes, rates = np.diff(source.train.indptr), numerators / DENOMINATOR
     if (share := sizes.max() / sizes.sum()) <= rates.mean():
         return
-    windows = Windows.of(source.train.indptr, recipe.numerators, recipe.config)
+    windows = Windows.of(source.train.indptr, numerators, config)
     (copies,) = windows.copies()[windows.order == sizes.argmax()]
     if copies <= (rates.sum() - 1) / 2:
         _log.warning(

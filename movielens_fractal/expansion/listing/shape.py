@@ -6,12 +6,11 @@ import numpy as np
 
 
 class Shape(NamedTuple):
-    m: int  # block rows, or with the long tail, copies of the source's users
+    m: int  # block rows, or copies of the source's users
     n: int  # block columns, or how many times the source's items there are, rounded up
     height: int  # the source's users
     width: int  # and its items
     num_items: int
-    catalogue: int  # the items of one source history lie in one range of ids of this length
 
     @property
     def num_users(self) -> int:

@@ -3,8 +3,8 @@
 import numpy as np
 
 from movielens_fractal.expansion.kernels import time_order
-from movielens_fractal.expansion.rows import Draft
-from movielens_fractal.expansion.split import ALL, Listing
+from movielens_fractal.expansion.listing.rows import Draft
+from movielens_fractal.expansion.listing.split import ALL, Listing
 from movielens_fractal.foundations.arrays import Bools, Int64s
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Carried
 
@@ -39,8 +39,8 @@ class Context(Listing):
             wanted = tuple({*out, TIMESTAMP} if by_time else out)
             parts = [self.written(users, draft, wanted) for draft in drafts]
             times = [x.carried[TIMESTAMP] if by_time else np.empty(0, np.int64) for x in parts]
-            found = time_order.merge_two(times, [x.indptr for x in parts], indptr)
-            for rows, stretches in zip(parts, found, strict=True):
+            by_part = time_order.merge_two(times, [x.indptr for x in parts], indptr)
+            for rows, stretches in zip(parts, by_part, strict=True):
                 time_order.copy(stretches, rows.items, items)
                 for attribute, values in out.items():
                     time_order.copy(stretches, rows.carried[attribute], values)

@@ -1,20 +1,24 @@
-"""`Blocks`: what the ways to grow into a grid of shuffled blocks have in common."""
+"""`Blocks`: a split of a grid, whatever its blocks keep."""
 
 import abc
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
-from movielens_fractal.expansion import derived
+from movielens_fractal.config import Config
 from movielens_fractal.expansion.kernels import list_users, locate, membership, time_order
 from movielens_fractal.expansion.kernels.block_draws import BlockDraws
-from movielens_fractal.expansion.kernels.blueprint import Blueprint, narrowed
+from movielens_fractal.expansion.kernels.blueprint import Blueprint, mark_kept
 from movielens_fractal.expansion.kernels.list_users import Runs, Segments
 from movielens_fractal.expansion.kernels.locate import Index
 from movielens_fractal.expansion.kernels.membership import BloomFilter
 from movielens_fractal.expansion.kernels.negatives import KINDS
+from movielens_fractal.expansion.kernels.source_rows import SourceRows, narrowed
 from movielens_fractal.expansion.kernels.training import Sampler
+from movielens_fractal.expansion.listing.rows import Draft, Interactions, Rows
+from movielens_fractal.expansion.listing.shape import Shape
+from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.expansion.method.algorithm2_dropout import Dropout
 from movielens_fractal.expansion.method.algorithm2_shuffle import (
     Axis,
@@ -22,21 +26,12 @@ from movielens_fractal.expansion.method.algorithm2_shuffle import (
     shuffle,
     unshuffle,
 )
-from movielens_fractal.expansion.recipe import Recipe
-from movielens_fractal.expansion.rows import Draft, Rows, Sample
-from movielens_fractal.expansion.shape import Shape
-from movielens_fractal.expansion.split import Split
+from movielens_fractal.expansion.method.keep_rates import DENOMINATOR
 from movielens_fractal.foundations import parallel
 from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s
 from movielens_fractal.foundations.randomness import Purpose, derive_key
 from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried, Schema, of_events
 from movielens_fractal.source.matrix import Source
-from movielens_fractal.source.prepare import Workspace
-
-
-def lines(recipe: Recipe, source: Source, workspace: Workspace) -> Callable[[str], Int32s | None]:
-    """Returns where to get the line of the "users" or the "items", if the shuffle has them."""
-    return (derived.lines(source, workspace) if recipe.config.shuffle == "similar" else {}).get
 
 
 class Blocks(Split):
@@ -46,7 +41,8 @@ class Blocks(Split):
 
     def __init__(
         self,
-        recipe: Recipe,
+        config: Config,
+        numerators: Int64s,
         source: Source,
         axes: tuple[Axis, Axis],
         order: Int64s,
@@ -54,18 +50,17 @@ class Blocks(Split):
         carried: Carried,
     ) -> None:
         """`order` has the source's row behind each row of the blueprint."""
-        matrix, key = source.splits[name], functools.partial(derive_key, recipe.config.seed)
-        (m, n), (height, width) = recipe.numerators.shape, matrix.shape
-        self.shape = shape = Shape(m, n, height, width, n * width, width)
+        matrix, key = source.splits[name], functools.partial(derive_key, config.seed)
+        (m, n), (height, width) = numerators.shape, matrix.shape
+        self.shape = shape = Shape(m, n, height, width, n * width)
         indptr = np.append(0, np.cumsum(np.diff(matrix.indptr)[order])).astype("i4")
         self._order, self._shifts = order, matrix.indptr[order] - indptr[:-1]
-        self.schema, self._rates = of_events(carried), recipe.keep_rates
+        self.schema, self._rates = of_events(carried), numerators / DENOMINATOR
         self.by_entry = functools.cache(functools.partial(_by_entry, carried, indptr, self._shifts))
         indices = narrowed(matrix.indices, width)
         begins, counts = self._kept(indptr)
         self.blueprint = Blueprint(
-            indptr=indptr,
-            indices=_in_row_order(indices, indptr, self._shifts),
+            matrix=SourceRows.of(indptr, _in_row_order(indices, indptr, self._shifts)),
             counts=counts,
             whole_histories=bool(len(begins)),
             begins=begins,
@@ -76,7 +71,9 @@ class Blocks(Split):
         )
         if TIMESTAMP in carried:
             rows = order, self._shifts, key(Purpose.TIES)
-            self._keep(time_order.Timeline.of(indptr, self.blueprint.indices, carried, *rows))
+            self._keep(
+                time_order.Timeline.of(indptr, self.blueprint.matrix.indices, carried, *rows)
+            )
         # Only blocks that keep something are ever visited, so the empty ones cost nothing.
         self.live = np.flatnonzero(counts).astype(np.int32)
         self.live_indptr = np.searchsorted(self.live, np.arange(shape.m + 1) * shape.n)
@@ -106,7 +103,10 @@ class Blocks(Split):
 
     @parallel.lazy
     def bloom_filter(self) -> BloomFilter:
-        return BloomFilter.of(self.blueprint)
+        blueprint = self.blueprint
+        return BloomFilter.of(
+            blueprint.matrix, blueprint.rows.all_places(), blueprint.columns.all_places()
+        )
 
     def _live_in(self, i: int) -> Int32s:
         return self.live[self.live_indptr[i] : self.live_indptr[i + 1]]
@@ -114,10 +114,10 @@ class Blocks(Split):
     def _segments(self, users: Int64s, before: Int64s | None = None) -> Segments:
         i, rows = np.divmod(users, self.shape.height)
         bounds = self.live_indptr[np.column_stack([i, i + 1])]
-        found = list_users.segments(self.blueprint, rows.astype(np.int32), self.live, bounds)
+        segments = list_users.segments(self.blueprint, rows.astype(np.int32), self.live, bounds)
         if before is not None:
-            time_order.cut(self._timeline, found, before)
-        return found
+            time_order.cut(self._timeline, segments, before)
+        return segments
 
     def draft(self, users: Int64s) -> Draft:
         return self._draft(self._segments(users), users // self.shape.height * self.shape.n)
@@ -138,32 +138,38 @@ class Blocks(Split):
         rows, block = np.arange(self.shape.height), i * self.shape.n + j
         live = self._live_in(i)[self._live_in(i) == block]
         bounds = np.tile([0, len(live)], (len(rows), 1))
-        found = list_users.segments(self.blueprint, rows.astype(np.int32), live, bounds)
-        return self.written(rows, self._draft(found, np.full_like(rows, block)), wanted)
+        segments = list_users.segments(self.blueprint, rows.astype(np.int32), live, bounds)
+        return self.written(rows, self._draft(segments, np.full_like(rows, block)), wanted)
 
     def occupied(self, i: int) -> Bools:
-        found = np.ones(self.shape.height, bool)
-        waiting = np.arange(len(found), dtype=np.int32)
+        empty_rows = np.arange(self.shape.height, dtype=np.int32)
         for block in self._live_in(i):
-            if not len(waiting := waiting[~list_users.has_entries(self.blueprint, waiting, block)]):
+            empty_rows = empty_rows[~list_users.has_entries(self.blueprint, empty_rows, block)]
+            if not len(empty_rows):
                 break
-        found[waiting] = False
-        return found
+        is_occupied = np.ones(self.shape.height, bool)
+        is_occupied[empty_rows] = False
+        return is_occupied
 
-    def interactions(self, numbers: Int64s, wanted: Schema = ()) -> Sample:
+    def interactions(self, numbers: Int64s, wanted: Schema = ()) -> Interactions:
         """They are numbered by block, and then by rank."""
-        return self._sample(numbers, self.blueprint.indices, {x: self.by_entry(x) for x in wanted})
+        return self._sample(
+            numbers, self.blueprint.matrix.indices, {x: self.by_entry(x) for x in wanted}
+        )
 
-    def _sample(self, numbers: Int64s, indices: np.ndarray, carried: Carried) -> Sample:
+    def _sample(self, numbers: Int64s, indices: np.ndarray, carried: Carried) -> Interactions:
         blueprint, shape = self.blueprint, self.shape
         blocks, entries, rows = np.empty((3, len(numbers)), np.int32)
         locate.locate(blueprint, self.index, numbers, blocks, entries)
         locate.rows_of(blueprint, self.index, entries, blocks, rows, np.empty_like(numbers))
-        shuffle(blueprint.columns, columns := indices.take(entries).astype(np.int32), blocks)
+        columns = indices.take(entries).astype(np.int32)
+        shuffle(blueprint.columns, columns, blocks)
         i = (blocks // shape.n).astype(np.int64)
         users = i * shape.height + looked_up(blueprint.rows.line, rows)
         items: np.ndarray = (blocks - i * shape.n) * shape.width + columns
-        return Sample(users, items, {x: values.take(entries) for x, values in carried.items()})
+        return Interactions(
+            users, items, {x: values.take(entries) for x, values in carried.items()}
+        )
 
     def _cells(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s, Int32s]:
         """Returns the row and column of the blueprint that pairs stand for, and their block."""
@@ -179,7 +185,15 @@ class Blocks(Split):
         return self._order[rows], columns
 
     def contains(self, users: Int64s, items: Int64s) -> Bools:
-        return membership.find(self.blueprint, *self._cells(users, items))
+        rows, columns, blocks = self._cells(users, items)
+        entries = membership.entries_at(self.blueprint.matrix, rows, columns)
+        is_kept = np.zeros_like(entries)
+        mark_kept(self.blueprint, entries, blocks, is_kept)
+        return is_kept > 0
+
+    def of_one_history(self, items: np.ndarray, others: np.ndarray) -> Bools:
+        """A user has one history in each block column."""
+        return items // self.shape.width == others // self.shape.width
 
     def sampler(self, barred: Sequence["Blocks"], negatives: str) -> Sampler:
         def seats(users: Int64s, positives: np.ndarray) -> list[np.ndarray]:
@@ -187,23 +201,24 @@ class Blocks(Split):
             places = looked_up(self.blueprint.rows.places, rows)
             return [i * self.shape.n, places, positives // self.shape.width]
 
-        excluded = tuple((x.blueprint, x.bloom_filter) for x in barred)
+        filtered = tuple((split.blueprint, split.bloom_filter) for split in barred)
         return Sampler(
-            BlockDraws(self.blueprint, self.index, KINDS.index(negatives), excluded), seats
+            BlockDraws(self.blueprint, self.index, KINDS.index(negatives), filtered), seats
         )
 
     def item_counts(self) -> Int64s:
         def of_block(block: int) -> Int64s:
             """Goes through the source's entries in order, and shuffles the columns at the end."""
-            self._tally(block, before := np.zeros(self.shape.width, np.int64))
+            before = np.zeros(self.shape.width, np.int64)
+            self._tally(block, before)
             columns, after = np.arange(len(before), dtype=np.int32), np.empty_like(before)
             shuffle(self.blueprint.columns, columns, np.full_like(columns, block))
             after[columns] = before
             return after
 
         counts, live = np.zeros((self.shape.n, self.shape.width), np.int64), self.live.tolist()
-        for block, own in zip(live, parallel.ordered_map(of_block, live), strict=True):
-            counts[block % self.shape.n] += own
+        for block, in_block in zip(live, parallel.ordered_map(of_block, live), strict=True):
+            counts[block % self.shape.n] += in_block
         return counts.ravel()
 
 

@@ -1,0 +1,25 @@
+"""`Chooser`: the part of growing by copies that says which item a copy of an event has."""
+
+from typing import Any, Protocol
+
+from movielens_fractal.expansion.kernels.copies import Catalogue
+from movielens_fractal.expansion.kernels.source_rows import SourceRows
+from movielens_fractal.foundations.arrays import Int32s
+
+
+class Chooser(Protocol):
+    """Chooses one of the items that come of a source item.
+
+    The choice depends on the copy, the source user and the source item alone. So it is the same in
+    every split, and each time that a user comes back to an item.
+    """
+
+    catalogue: Catalogue
+    compiled: Any  # a named tuple for which `kernels.copies.item_of` is implemented
+    digest: str  # of all that decides the codes besides the source, since they are cached
+
+    def codes(self, matrix: SourceRows) -> Int32s:
+        """Returns the code of each entry of a split, whose rows may be in any order within.
+
+        That is its item if all copies have the same, or else `~mark`, for `item_of`.
+        """

@@ -1,0 +1,248 @@
+"""`Copies`: a split in which each user is a copy of one source user.
+
+User c * P + u is copy c of source user u, and interaction c * entries + e is their copy of entry e.
+Nothing is dropped, permuted or merged. What the kernels read is mapped from the cache.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from movielens_fractal.expansion.growth.copies.chooser import Chooser
+from movielens_fractal.expansion.kernels import copies, membership, periods, time_order
+from movielens_fractal.expansion.kernels.copy_draws import Coded, CopyDraws
+from movielens_fractal.expansion.kernels.list_users import Segments, tally
+from movielens_fractal.expansion.kernels.membership import BloomFilter
+from movielens_fractal.expansion.kernels.negatives import KINDS
+from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows, narrowed
+from movielens_fractal.expansion.kernels.time_order import Timeline
+from movielens_fractal.expansion.kernels.training import Sampler
+from movielens_fractal.expansion.listing.rows import Draft, Interactions, Rows
+from movielens_fractal.expansion.listing.shape import Shape
+from movielens_fractal.expansion.listing.split import ALL, Order, Split
+from movielens_fractal.foundations import cache, parallel, progress
+from movielens_fractal.foundations.arrays import Arrays, Bools, Int32s, Int64s
+from movielens_fractal.foundations.randomness import Purpose, derive_key
+from movielens_fractal.foundations.schema import TIMESTAMP, Carried, Schema, of_events
+from movielens_fractal.source.matrix import Source
+
+_ENTRIES_AT_ONCE = 1 << 20
+_NO_ENTRIES = np.empty(0, np.int32)
+
+
+class _Events(NamedTuple):
+    """The events of the source's split, with each row in one order: by item, or by time."""
+
+    line: Timeline  # their columns, and what they carry
+    codes: Int32s
+    is_marked: np.ndarray  # a bit for each code
+
+
+class Copies(Split):
+    """It is handed what differs between ways to grow: a chooser of items, and the delays."""
+
+    has_like_rows = True
+
+    def __init__(
+        self,
+        source: Source,
+        name: str,
+        carried: Carried,
+        chooser: Chooser,
+        delays: Int64s,
+        seed: int,
+        store: cache.Cache,
+    ) -> None:
+        """`delays` has one for each copy, in ascending order. `seed` orders events that tie."""
+        matrix, count, num_items = source.splits[name], len(delays), chooser.catalogue.num_items
+        height, width = matrix.shape
+        self.shape = Shape(count, -(-num_items // width), height, width, num_items)
+        self.schema, self._entries = of_events(carried), matrix.nnz
+        self.size = self.counting_cost = count * matrix.nnz
+        self.row_sizes, self.row_blocks = np.full(count, matrix.nnz), np.ones(count, np.int64)
+        self._carried, self._chooser, self._delays = carried, chooser, delays
+        # A source with no times is split by the seed.
+        self._store, self._key = store, [source.digests, name, None if source.timestamps else seed]
+        indices = self._shared("indices", lambda: {"": narrowed(matrix.indices, width)})[""]
+        self._matrix = SourceRows.of(matrix.indptr, indices)
+        if TIMESTAMP in carried:
+            self._timeline = self._in_time_order(derive_key(seed, Purpose.TIES))
+
+    def _shared(self, kind: str, compute: Callable[[], Arrays], *key: object) -> Arrays:
+        """Returns arrays through the cache. `key` has all that they depend on but the split."""
+        name = f"{kind}-{cache.json_digest([self._key, *key])}"
+        return self._store.shared(name, self._entries, compute)
+
+    def _in_time_order(self, key: int) -> Timeline:
+        by_spot = [attribute for attribute in self._carried if attribute.width is None]
+
+        def compute() -> Arrays:
+            rows, shifts = np.arange(self.shape.height), np.zeros(self.shape.height, np.int32)
+            with progress.waiting("Putting histories in time order"):
+                line = Timeline.of(*self._matrix, self._carried, rows, shifts, key)
+            return {"": line.columns} | {x.name: line.carried[x] for x in by_spot}
+
+        arrays = self._shared("timeline", compute, key, [x.name for x in by_spot])
+        carried = self._carried | {attribute: arrays[attribute.name] for attribute in by_spot}
+        return Timeline(_NO_ENTRIES, arrays[""], carried, key)
+
+    def _coded(self, line: Timeline, *key: object) -> _Events:
+        def compute() -> Arrays:
+            codes = self._chooser.codes(SourceRows.of(self._matrix.indptr, line.columns))
+            return {"codes": codes, "is_marked": copies.marked_bits(codes)}
+
+        return _Events(line, **self._shared("codes", compute, self._chooser.digest, *key))
+
+    @parallel.lazy
+    def _by_item(self) -> _Events:
+        return self._coded(Timeline(_NO_ENTRIES, self._matrix.indices, self._carried, 0))
+
+    @parallel.lazy
+    def _by_time(self) -> _Events:
+        return self._coded(self._timeline, self._timeline.key)
+
+    @parallel.lazy
+    def _index(self) -> RowIndex:
+        return RowIndex.of(self._matrix, np.arange(self.shape.height, dtype=np.int32))
+
+    @parallel.lazy
+    def _bloom_filter(self) -> BloomFilter:
+        def compute() -> Arrays:
+            rows = np.arange(self.shape.height, dtype=np.int32)
+            columns = np.arange(self.shape.width, dtype=np.int32)
+            return BloomFilter.of(self._matrix, rows, columns)._asdict()
+
+        return BloomFilter(**self._shared("filter", compute))
+
+    def draft(self, users: Int64s) -> Draft:
+        rows, indptr = users % self.shape.height, self._matrix.indptr
+        return self._draft(users, indptr[rows], indptr[rows + 1], self._by_item)
+
+    def draft_histories(
+        self,
+        users: Int64s,
+        limit: int = ALL,
+        before: Int64s | None = None,
+        skip: time_order.Skip | None = None,
+    ) -> Draft:
+        their_copies, rows = np.divmod(users, self.shape.height)
+        begins, ends = self._matrix.indptr[rows], self._matrix.indptr[rows + 1]
+        if before is not None:
+            is_filled = begins < ends
+            indptr = np.append(0, np.cumsum(is_filled))
+            segments = Segments(indptr, begins[is_filled], ends[is_filled], _NO_ENTRIES)
+            time_order.cut(self._timeline, segments, _earlier(before, self._delays[their_copies]))
+            ends[is_filled] = segments.ends
+        stops = ends.astype(np.int64)
+        if skip is not None:
+            stops -= skip(stops - begins)
+        return self._draft(users, np.maximum(begins, stops - limit), stops, self._by_time)
+
+    def draft_earlier(self, numbers: Int64s, events: Interactions, limit: int) -> Draft:
+        begins = self._matrix.indptr[events.users % self.shape.height]
+        ends = numbers % self._entries
+        time_order.before_ties(self._timeline.times, begins, ends)
+        return self._draft(events.users, np.maximum(begins, ends - limit), ends, self._by_time)
+
+    def _draft(self, users: Int64s, begins: np.ndarray, ends: np.ndarray, events: _Events) -> Draft:
+        """Each user's events are one slice of `events`, `begins[k]:ends[k]`."""
+        their_copies, rows = np.divmod(users, self.shape.height)
+        indptr = np.append(0, np.cumsum(ends - begins))
+        fields = indptr[:-1], begins, ends - begins, their_copies
+        stretches = np.column_stack(fields).astype(np.int32)
+
+        def write(items: np.ndarray, out: Carried) -> None:
+            time_order.copy(stretches, events.codes, items)
+            copies.decode_stretches(
+                self._chooser.compiled, events.is_marked, stretches, rows, items
+            )
+            for attribute, values in out.items():
+                delays = self._delays[their_copies] if attribute == TIMESTAMP else None
+                events.line.write(stretches, attribute, values, delays)
+
+        return Draft(indptr, write)
+
+    def occupied(self, i: int) -> Bools:
+        return np.diff(self._matrix.indptr) > 0
+
+    def block(self, i: int, j: int, wanted: Schema) -> Rows:
+        rows, width = self.rows(*self.shape.block_row(i), wanted), self.shape.width
+        rows = rows.select(rows.items // width == j)
+        return rows._replace(users=rows.users % self.shape.height, items=rows.items % width)
+
+    def interactions(self, numbers: Int64s, wanted: Schema = ()) -> Interactions:
+        return self._numbered(numbers, wanted, self._by_item)
+
+    def events(self, numbers: Int64s, wanted: Schema = ()) -> Interactions:
+        return self._numbered(numbers, wanted, self._by_time)
+
+    def _numbered(self, numbers: Int64s, wanted: Schema, events: _Events) -> Interactions:
+        entries, rows, their_copies = np.empty((3, len(numbers)), np.int32)
+        copies.locate(self._matrix, self._index, numbers.copy(), entries, rows, their_copies)
+        items = events.codes.take(entries)
+        copies.decode(self._chooser.compiled, their_copies, rows, items)
+        carried = {attribute: events.line.carried[attribute].take(entries) for attribute in wanted}
+        if TIMESTAMP in carried:
+            carried[TIMESTAMP] += self._delays[their_copies]
+        users = their_copies.astype(np.int64) * self.shape.height + rows
+        return Interactions(users, items.astype(np.int64), carried)
+
+    def by_period(self, ticks: int) -> Order:
+        def compute() -> Arrays:
+            with progress.waiting("Putting events in time order"):
+                return {"": np.argsort(self._timeline.times, kind="stable").astype(np.int32)}
+
+        spots = self._shared("spots", compute)[""]
+        return periods.of_copies(self._timeline.times, ticks, spots, self._delays)
+
+    def origins(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s]:
+        columns = np.empty(len(items), np.int32)
+        copies.origins(self._chooser.catalogue, items.astype(np.int64), columns)
+        return (users % self.shape.height).astype(np.int32), columns
+
+    def contains(self, users: Int64s, items: Int64s) -> Bools:
+        rows, columns = self.origins(users, items)
+        entries = membership.entries_at(self._matrix, rows, columns)
+        has_it = entries >= 0  # so far, the source item behind it
+        theirs = self._by_item.codes.take(entries[has_it])
+        their_copies = (users[has_it] // self.shape.height).astype(np.int32)
+        copies.decode(self._chooser.compiled, their_copies, rows[has_it], theirs)
+        has_it[np.flatnonzero(has_it)] = theirs == items[has_it]
+        return has_it
+
+    def of_one_history(self, items: np.ndarray, others: np.ndarray) -> Bools:
+        """A user has only one."""
+        return np.ones(len(items), bool)
+
+    def sampler(self, barred: Sequence["Copies"], negatives: str) -> Sampler:
+        def coded(split: Copies) -> Coded:
+            return Coded(split._matrix, split._by_item.codes)
+
+        def seats(users: Int64s, positives: np.ndarray) -> list[np.ndarray]:
+            return [*np.divmod(users, self.shape.height), np.zeros_like(users)]
+
+        draws = CopyDraws(
+            train=coded(self),
+            row_index=self._index,
+            size=self.size,
+            kind=KINDS.index(negatives),
+            barred=tuple((coded(split), split._bloom_filter) for split in barred),
+            catalogue=self._chooser.catalogue,
+            chooser=self._chooser.compiled,
+        )
+        return Sampler(draws, seats)
+
+    def item_counts(self) -> Int64s:
+        counts = np.zeros(self.shape.num_items, np.int64)
+        step = max(1, _ENTRIES_AT_ONCE * self.shape.num_users // self.size)
+        spans = parallel.spans(0, self.shape.num_users, step)
+        for items in parallel.ordered_map(lambda span: self.rows(*span).items, spans):
+            tally(items, counts)
+        return counts
+
+
+def _earlier(times: Int64s, delays: Int64s) -> Int64s:
+    """Returns `times - delays`, or the nearest number to that which int64 has."""
+    least, most = -(2**63) + np.maximum(delays, 0), 2**63 - 1 + np.minimum(delays, 0)
+    return np.clip(times, least, most) - delays

@@ -1,0 +1,114 @@
+"""Which item a copy of a source event has, and which source item is behind an item.
+
+Each entry of the source has a *code*. Most entries have the same item in every copy, and their code
+is that item, so that it can just be copied. The code of any other is negative: `~mark`, where the
+mark is whatever the chooser of items needs to know of the entry.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import uint32 as u32
+from numpy import uint64 as u64
+
+from movielens_fractal.expansion.kernels import source_rows
+from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows
+from movielens_fractal.expansion.kernels.training import quotient
+from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer
+from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.intrinsics import count_ones, prefetch
+
+_GUIDE_BITS = 22
+_STRETCHES_AHEAD = 4  # how long before their use a stretch's bits are asked for
+
+
+class Catalogue(NamedTuple):
+    """The items that come of one source item have consecutive ids, in the source's order."""
+
+    spans: Int64s  # for each source item: its first id << 32 | how many ids it has
+    guide: Int32s  # the source item behind every 2**shift-th id
+    shift: int
+    num_items: int
+
+    @classmethod
+    def of(cls, counts: Int64s) -> "Catalogue":
+        """`counts` has how many items come of each source item."""
+        ends = np.cumsum(counts)
+        shift = max(int(ends[-1]).bit_length() - _GUIDE_BITS, 0)
+        cells = np.diff(-(-ends >> shift), prepend=0)
+        guide = np.repeat(np.arange(len(counts), dtype=np.int32), cells)
+        return cls((ends - counts) << 32 | counts, guide, shift, int(ends[-1]))
+
+
+@kernel
+def origins(catalogue: Catalogue, items: Int64s, columns: Int32s) -> None:
+    """Writes the source item behind each item."""
+    guide, spans = catalogue.guide, catalogue.spans
+    for t in range(len(items)):
+        columns[t] = guide[u32(items[t]) >> u32(catalogue.shift & 31)]
+    if catalogue.shift == 0:
+        return
+    for t in range(len(items)):
+        column = u32(columns[t])
+        while (spans[column] >> 32) + u32(spans[column]) <= items[t]:
+            column = u32(column + 1)
+        columns[t] = column
+
+
+def item_of(chooser: Any, copy: Integer, row: Integer, mark: Integer) -> Any:
+    """Returns the item that a copy of a row has for a marked entry. Each chooser implements it."""
+
+
+@kernel
+def decode(chooser: Any, copies: Int32s, rows: Int32s, codes: Int32s) -> None:
+    """Replaces each code with the item that a copy of a row has there."""
+    for t in range(len(codes)):
+        if codes[t] < 0:
+            codes[t] = item_of(chooser, copies[t], rows[t], ~codes[t])
+
+
+def marked_bits(codes: Int32s) -> np.ndarray:
+    """Returns 64-bit words, with a bit for each code that tells whether it is a mark."""
+    bits = np.packbits(codes < 0, bitorder="little")
+    return np.pad(bits, (0, 8 - len(bits) % 8)).view("<u8")
+
+
+@kernel
+def decode_stretches(
+    chooser: Any, is_marked: np.ndarray, stretches: Int32s, rows: Int64s, codes: np.ndarray
+) -> None:
+    """Replaces the marks with items, in codes that were copied by `stretches`.
+
+    A stretch is where it goes, its first entry, its length and its copy. `is_marked` is from
+    `marked_bits`, and spares a look at the other codes.
+    """
+    for k in range(len(stretches)):
+        prefetch(is_marked, stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1), 1] >> 6)
+        at, first, length, copy = stretches[k]
+        row = np.int32(rows[k])
+        for word in range(first >> 6, (first + length + 63) >> 6):
+            bits = is_marked[u32(word)]
+            while bits:
+                entry = 64 * word + np.int64(count_ones(~bits & (bits - u64(1))))
+                bits &= bits - u64(1)
+                if first <= entry < first + length:
+                    place = u32(at + entry - first)
+                    codes[place] = item_of(chooser, copy, row, ~np.int32(codes[place]))
+
+
+@kernel
+def locate(
+    matrix: SourceRows,
+    index: RowIndex,
+    numbers: Int64s,
+    entries: Int32s,
+    rows: Int32s,
+    copies: Int32s,
+) -> None:
+    """Writes the entry, the row and the copy of interactions, and spoils their numbers."""
+    size = len(matrix.indices)
+    inverse = 1 / size
+    for t in range(len(numbers)):  # in floats, as vector units have no division of integers
+        copies[t] = np.int32(quotient(numbers[t], inverse))
+        entries[t] = u32(u32(numbers[t]) - u32(u32(copies[t]) * u32(size)))
+    source_rows.rows_of(index, entries, rows, numbers)

@@ -1,0 +1,1 @@
+"""The interface through which all rows are made, and what is built on that interface alone."""
