@@ -15,21 +15,6 @@ def count_ones(_: Any, word: Any) -> Any:
 
 
 @intrinsic
-def pick(_: Any, condition: Any, chosen: Any, other: Any) -> Any:
-    """`chosen if condition else other`, in int64, with no branch to mispredict.
-
-    LLVM turns a choice that waits for memory into a branch, even where it is written as one
-    instruction. It leaves a mask alone.
-    """
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        mask = builder.sext(args[0], ir.IntType(64))
-        return builder.add(args[2], builder.and_(builder.sub(args[1], args[2]), mask))
-
-    return types.int64(types.boolean, types.int64, types.int64), generate
-
-
-@intrinsic
 def put_eight(_: Any, out: Any, at: Any, table: Any, row: Any, base: Any) -> Any:
     """`out[at : at + 8] = table[row] + base`, for int32, as one vector and with no checks."""
 

@@ -52,7 +52,7 @@ def resolve(config: str | Config | None, changes: dict[str, Any]) -> Config:
         if fields := _fields_in(name):
             undone = sizes.superseded(changes, changes.get("growth", fields["growth"]))
             undone = {} if "reduced" in changes else undone  # which must then have this shape
-            return override(Config(), fields | undone | changes)
+            return override(Config(growth=fields["growth"]), fields | undone | changes)
     raise Error(
         f"unknown config {config!r}.{suggestion(config, presets())} "
         f"Use one of {', '.join(presets())}, or any shape such as 8x16."

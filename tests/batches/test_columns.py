@@ -9,7 +9,7 @@ import pytest
 import movielens_fractal as mf
 from movielens_fractal.foundations import caveats
 from tests import support
-from tests.source.test_logs import CARRY, CUT, LOG, shop
+from tests.source.test_logs import CARRY, CUT, ITEMS, LOG, USERS, shop
 
 OF_ITEMS, BUY = ["brand", "price", "tags"], {"kind": ["buy", "cart"]}
 
@@ -121,6 +121,13 @@ def test_a_range_is_an_interval(name, wanted, query):
     assert labels.sum() == len(data.table(0, data.num_users).to_pandas().query(query)) > 0
 
 
+def test_a_label_of_two_columns_needs_both(data):
+    label = {"kind": ["buy"], "gift": [True]}
+    labels = support.joined(mf.sequences.event_batches(data, 512, 1, label=label))[2]
+    events = data.table(0, data.num_users).to_pandas()
+    assert labels.sum() == ((events.kind == "buy") & events.gift).sum() > 0
+
+
 def test_an_outcome_is_no_feature_by_default():
     data = shop(source=LOG.assign(rating=LOG.gift * 4.0), with_ratings=True)
 
@@ -182,3 +189,17 @@ def test_negatives_exist_by_distinct_items_and_not_by_events():
     ].tolist() == [[1, 0], [0, 1]]
     with pytest.raises(mf.Error, match="user 0 has every item"):
         mf.ncf.train_batches(mf.expand("1x1", source=log.assign(user=1), **options), 2)
+
+
+def test_an_id_that_a_table_lacks_has_nan_for_a_float_and_0_for_all_else():
+    users = USERS.assign(score=USERS.age / 4)
+    data = shop(item_table=ITEMS[ITEMS.sku != "s0"], user_table=users)
+    x, _, _ = mf.sequences.event_batches(data, 2048, 1)[0]
+    rows, columns = data.origins(x["user_id"], x["item_id"][:, 0])
+    lacks_user, lacks_item = data.source.user_ids[rows] == 0, data.source.item_ids[columns] == "s0"
+    assert lacks_user.any()
+    assert lacks_item.any()
+    np.testing.assert_array_equal(np.isnan(x["score"]), lacks_user)
+    np.testing.assert_array_equal(np.isnan(x["price"][:, 0]), lacks_item)
+    np.testing.assert_array_equal([x["age"] == 0, x["country"] == 0], [lacks_user] * 2)
+    assert not x["tags"][lacks_item].any()

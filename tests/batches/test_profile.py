@@ -6,6 +6,7 @@ import json
 import hypothesis
 import hypothesis.strategies as st
 import numpy as np
+import pandas as pd
 import pytest
 
 import movielens_fractal as mf
@@ -60,6 +61,20 @@ def test_the_whole_and_a_sample_agree_with_the_stream(monkeypatch, name, period)
     for found in (whole, sampled):
         assert found["lru"] == pytest.approx(rates, abs=0.02)
         assert {x: found[x] for x in expected} == pytest.approx(expected, abs=0.02)
+
+
+def test_a_sample_is_spread_over_the_epoch(monkeypatch):
+    """For 20 days everybody has one item, and for 20 more hardly anybody has the same."""
+    events = np.arange(40_000)
+    log = {"user": events % 100, "item": np.where(events < 20_000, 0, events)}
+    log["timestamp"] = 1_600_000_000 + 40 * DAY * events // len(events)
+    options = {"growth": "long_tail", "with_timestamps": True, "repeats": True}
+    data = mf.expand("1x1", source=pd.DataFrame(log), test_from="never", **options)
+    monkeypatch.setattr(profile, "_SAMPLE", 4000)
+    monkeypatch.setattr(profile, "_LEAST_RUN", 1000)
+    sampled = data.profile(100, DAY, [10])["expansion"]
+    assert (sampled["events"], sampled["hottest_item"]) == (4000, 0.5)
+    assert sampled["distinct_items"] == pytest.approx((0.01 + 1) / 2)
 
 
 def test_a_cache_that_is_never_full_has_no_figure(each_growth, caplog):

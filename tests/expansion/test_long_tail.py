@@ -11,10 +11,11 @@ from hypothesis import strategies as st
 
 import movielens_fractal as mf
 from movielens_fractal.expansion.kernels import copies as kernels
-from movielens_fractal.foundations import caveats
+from movielens_fractal.foundations import cache, caveats
 from tests import reference, support
 from tests.batches.test_events import DAY, rows
 from tests.expansion.test_growth import check_every_split
+from tests.support import SPLITS
 
 SMALLER = {"source": "synthetic-small", "num_users": 2000}
 
@@ -108,6 +109,40 @@ def test_negatives_have_their_distribution(tiny_csv, negatives):
     expected = 40 * data.user_counts() @ (chances / chances.sum(axis=1, keepdims=True))
     drawn = np.bincount(items, (1 - labels) * weights, data.num_items)
     assert scipy.stats.chisquare(drawn[expected > 0], expected[expected > 0]).pvalue > 1e-3
+
+
+def test_a_negative_is_in_no_split_up_to_the_scored_one(tiny_csv):
+    """With so many draws, a user gets all the rest, such as other variants of their items."""
+    data = mf.expand("3x2", source=tiny_csv, growth="long_tail", with_validation=True)
+    taken = support.dense(data)
+    for split in ("validation", "test"):
+        taken |= support.dense(data, split)
+        users, items, _, weights = support.joined(mf.ncf.eval_batches(data, 16, 3000, split=split))
+        users, negatives = users[weights[:, 0] > 0, :1], items[weights[:, 0] > 0, :-1]
+        drawn = np.zeros_like(taken)
+        drawn[users, negatives] = True
+        np.testing.assert_array_equal(drawn, ~taken)
+
+
+@pytest.mark.parametrize(
+    "other",
+    [{"cols": 3}, {"rows": 2}, {"seed": 1}, {"with_ratings": True}, {"with_validation": True}],
+    ids=str,
+)
+@pytest.mark.parametrize("timed", [True, False])
+def test_no_expansion_reads_the_cached_arrays_of_another(tmp_path, monkeypatch, other, timed):
+    table = support.ratings() if timed else support.ratings().drop(columns="timestamp")
+
+    def everything(**changes):
+        fields = {"growth": "long_tail", "with_timestamps": timed, "data_dir": tmp_path}
+        data = mf.expand("3x2", source=table, **fields | changes)
+        splits = [(support.lists(data, x), support.expected_records(data, x)) for x in SPLITS]
+        return splits, mf.ncf.eval_batches(data, 16, 50)[0]
+
+    expected = everything(), everything(**other)
+    monkeypatch.setattr(cache, "_LEAST_SHARED", 1)
+    np.testing.assert_equal((everything(), everything(**other)), expected)
+    assert [*tmp_path.rglob("codes-*.arrays")]
 
 
 def test_users_past_2_to_the_31():

@@ -218,3 +218,27 @@ def test_any_two_days_with_samples_train_and_evaluate(daily):
 def test_samples_of_one_day_get_a_warning(tmp_path, capsys):
     assert exported(plays(timestamp=1_600_000_000 + np.arange(400)), tmp_path) == 0
     assert "IT CANNOT EVALUATE" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("unit", "per_second"), [("ms", 1000), ("us", 10**6), ("m", 1 / 60)])
+def test_times_are_in_seconds(tmp_path, monkeypatch, unit, per_second):
+    monkeypatch.setattr(dlrm_v4, "LENGTH", 0)  # so that every listen is a sample
+    seconds = 1_599_999_960 + 6000 * np.arange(400)
+    log = plays(timestamp=np.rint(seconds * per_second).astype(np.int64))
+    assert exported(log, tmp_path, time_unit=unit) == 0
+    found = arrays(tmp_path / "out")
+    np.testing.assert_array_equal(np.sort(found["flat_timestamps"]), seconds)
+    np.testing.assert_array_equal(np.sort(found["anchor_ts_L0"]), seconds[TYPES == "listen"])
+
+
+def test_a_user_with_no_event_starts_and_ends_at_minus_1(tiny_csv, tmp_path):
+    flags = ["--source", tiny_csv, "--keep=histories", "--with-timestamps", *support.TINY_FLAGS]
+    assert command("export", "3x4", *flags, "--format=dlrm_v4", "--out", tmp_path) == 0
+    found = arrays(tmp_path)
+    users = np.arange(len(found["user_start"]))
+    has_events = np.isin(users, found["flat_uid"])
+    assert not has_events.all()
+    np.testing.assert_array_equal(found["unique_uids"], users[has_events])
+    for name, side in (("user_start", "left"), ("user_end", "right")):
+        edges = np.searchsorted(found["flat_uid"], users, side)
+        np.testing.assert_array_equal(found[name], np.where(has_events, edges, -1))

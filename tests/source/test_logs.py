@@ -357,3 +357,10 @@ def test_lists_in_one_part_of_a_table_and_not_in_another(tmp_path, caplog):
     TWO[1:].assign(x=0.5).to_parquet(tmp_path / "part-1.parquet")
     with pytest.raises(mf.Error, match=r"part-1\.parquet, row 1: a column holds double"):
         features_of(tmp_path)
+
+
+def test_the_row_of_an_id_that_a_table_lacks_is_nan_among_floats():
+    source = shop(item_table=ITEMS[ITEMS.sku != "s0"]).source
+    columns = {attribute.name: cells.values for attribute, cells in source.tables["item"].items()}
+    np.testing.assert_array_equal(np.isnan(columns["price"]), source.item_ids == "s0")
+    assert not columns["brand"][source.item_ids == "s0"].any()

@@ -12,6 +12,7 @@ from numpy import uint32 as u32
 from numpy import uint64 as u64
 
 from movielens_fractal.expansion.kernels import source_rows
+from movielens_fractal.expansion.kernels.negatives import Tile
 from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows
 from movielens_fractal.expansion.kernels.training import quotient
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer
@@ -57,6 +58,14 @@ def origins(catalogue: Catalogue, items: Int64s, columns: Int32s) -> None:
 
 def item_of(chooser: Any, copy: Integer, row: Integer, mark: Integer) -> Any:
     """Returns the item that a copy of a row has for a marked entry. Each chooser implements it."""
+
+
+def mark_possible(chooser: Any, tile: Tile, size: int) -> None:
+    """Writes 0 in `tile.suspect` where a user cannot have a proposed item, whatever their history.
+
+    It writes 1 for the other rows, which alone need a look at the source. Each chooser implements
+    it, and may use `tile.numbers` as work space.
+    """
 
 
 @kernel

@@ -13,7 +13,7 @@ from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows
 from movielens_fractal.expansion.kernels.training import Positives
 from movielens_fractal.expansion.method.algorithm2_shuffle import look_up
 from movielens_fractal.foundations.arrays import Int32s
-from movielens_fractal.foundations.compiler import implements
+from movielens_fractal.foundations.compiler import implements, inline
 from movielens_fractal.foundations.randomness import below
 
 
@@ -33,7 +33,7 @@ class CopyDraws(NamedTuple):
     kind: int  # its place in `negatives.KINDS`
     barred: tuple[tuple[Coded, BloomFilter], ...]
     catalogue: Catalogue
-    chooser: Any  # whatever implements `copies.item_of`
+    chooser: Any  # whatever implements `copies.item_of` and `copies.mark_possible`
 
 
 @implements(training.locate_rows, CopyDraws)
@@ -82,25 +82,19 @@ def _propose(sampler: CopyDraws, tile: Tile, size: int, attempt: int) -> None:
 def _find_taken(sampler: CopyDraws, tile: Tile, size: int, only_wanted: bool) -> int:
     """A user has an item if their row has the source item behind it, and their copy that item."""
     suspect, taken, rows, columns = tile.suspect, tile.taken, tile.origins, tile.places
-    for t in range(size):
-        suspect[t] = 0
-    for _, bloom in sampler.barred:
-        negatives.suspect_cells(
-            bloom,
-            tile.rows[:size],
-            tile.columns,
-            tile.wanted,
-            only_wanted,
-            tile.probes,
-            tile.bits,
-            suspect,
-        )
+    wanted = tile.wanted
+    copies.mark_possible(sampler.chooser, tile, size)
     count = 0
     for t in range(size):
         taken[u32(count)] = t
-        count += suspect[t]
-    for k in range(count):
-        rows[k], columns[k], suspect[k] = tile.rows[u32(taken[k])], tile.columns[u32(taken[k])], 0
+        count += suspect[t] & ((wanted[t] != 0) | (not only_wanted))
+    _gather_cells(tile, count)
+    for _, bloom in sampler.barred:
+        negatives.suspect_cells(
+            bloom, rows[:count], columns, wanted, False, tile.probes, tile.bits, suspect
+        )
+    count = negatives.keep_taken(tile, count)
+    _gather_cells(tile, count)
     entries = tile.probes
     for split, _ in sampler.barred:
         membership.find_entries(split.matrix, rows[:count], columns, entries, tile.bits)
@@ -111,3 +105,11 @@ def _find_taken(sampler: CopyDraws, tile: Tile, size: int, only_wanted: bool) ->
                     item = copies.item_of(sampler.chooser, tile.owners[slot], rows[k], ~item)
                 suspect[k] |= item == tile.items[slot]
     return negatives.keep_taken(tile, count)
+
+
+@inline
+def _gather_cells(tile: Tile, count: int) -> None:
+    """Writes the source's row and column of the first of `tile.taken`, and clears their marks."""
+    taken, rows, columns, suspect = tile.taken, tile.origins, tile.places, tile.suspect
+    for k in range(count):
+        rows[k], columns[k], suspect[k] = tile.rows[u32(taken[k])], tile.columns[u32(taken[k])], 0

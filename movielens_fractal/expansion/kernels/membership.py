@@ -13,7 +13,6 @@ from movielens_fractal.expansion.kernels.source_rows import SourceRows
 from movielens_fractal.foundations import parallel
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, Words, read_only
 from movielens_fractal.foundations.compiler import inline, kernel
-from movielens_fractal.foundations.intrinsics import pick
 from movielens_fractal.foundations.randomness import GOLDEN, MIX_1
 
 _BISECTED = 1 << 10  # cells at once; the lines that they touch stay in the cache
@@ -96,7 +95,7 @@ def find_entries(
         for t in range(len(rows)):
             half = sizes[t] >> 1
             middle = entries[t] + half
-            entries[t] = pick(indices[u32(middle)] <= columns[t], middle, entries[t])
+            entries[t] = middle if indices[u32(middle)] <= columns[t] else entries[t]
             sizes[t] -= half
         longest -= longest >> 1
     for t in range(len(rows)):

@@ -9,7 +9,6 @@ from movielens_fractal.errors import Error
 from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.arrays import Int32s, Int64s
 from movielens_fractal.foundations.compiler import kernel
-from movielens_fractal.foundations.intrinsics import pick
 from movielens_fractal.foundations.randomness import hashed, low_bits, permute_all
 
 _TABLES_KEPT = 16  # periods whose table of blocks is remembered
@@ -183,7 +182,7 @@ def _walk(
             copy, left = 0, len(delays)
             while left > 1:
                 half = left >> 1
-                copy = pick(through[copy + half - 1] <= in_period[t], copy + half, copy)
+                copy = copy + half if through[copy + half - 1] <= in_period[t] else copy
                 left -= half
             in_period[t] = copy * len(spots) + spots[ends[copy] - (through[copy] - in_period[t])]
         begins, ends = ends, begins

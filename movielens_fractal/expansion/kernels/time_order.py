@@ -17,7 +17,7 @@ from movielens_fractal.expansion.method.algorithm2_dropout import Dropout, rank
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, read_only
 from movielens_fractal.foundations.compiler import allocating, inline, kernel
-from movielens_fractal.foundations.intrinsics import pick, prefetch
+from movielens_fractal.foundations.intrinsics import prefetch
 from movielens_fractal.foundations.randomness import absorb
 from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried, empty
 
@@ -142,7 +142,7 @@ def _cut(
             for k in range(count):
                 s, half = searched[k], sizes[k] >> 1
                 is_earlier = times[u32(ends[s] - 1 + half)] < limits[s]
-                ends[s] = pick(is_earlier, ends[s] + half, ends[s])
+                ends[s] = ends[s] + half if is_earlier else ends[s]
                 sizes[k] -= half
                 prefetch(times, ends[s] - 1 + (sizes[k] >> 1))
             longest -= longest >> 1

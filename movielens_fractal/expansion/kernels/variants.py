@@ -3,11 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy import int32 as i32
 from numpy import uint32 as u32
 
 from movielens_fractal.expansion.kernels import copies
+from movielens_fractal.expansion.kernels.negatives import Tile
 from movielens_fractal.foundations.arrays import Int64s, Integer
-from movielens_fractal.foundations.compiler import implements
+from movielens_fractal.foundations.compiler import implements, inline
+from movielens_fractal.foundations.intrinsics import interleave
 from movielens_fractal.foundations.randomness import absorb, below, hashed
 
 
@@ -19,9 +22,27 @@ class Variants(NamedTuple):
     key: int
 
 
-@implements(copies.item_of, Variants)
-def _item_of(chooser: Variants, copy: Integer, row: Integer, mark: Integer) -> np.int32:
+@inline
+def _variant(chooser: Variants, copy: Integer, row: Integer, column: Integer, span: Integer) -> i32:
     """A user has the same variant in every split, and each time that they come back to it."""
-    user_key = hashed(chooser.key, np.int64(copy) * chooser.height + row)
-    span = chooser.spans[u32(mark)]
-    return np.int32(u32(span >> 32) + u32(below(absorb(user_key, mark), u32(span))))
+    user_key = hashed(chooser.key, np.int64(u32(copy)) * np.int64(u32(chooser.height)) + u32(row))
+    return i32(u32(span >> 32) + u32(below(absorb(user_key, column), u32(span))))
+
+
+@implements(copies.item_of, Variants)
+def _item_of(chooser: Variants, copy: Integer, row: Integer, mark: Integer) -> i32:
+    return _variant(chooser, copy, row, mark, chooser.spans[u32(mark)])
+
+
+@implements(copies.mark_possible, Variants)
+def _mark_possible(chooser: Variants, tile: Tile, size: int) -> None:
+    """Most items are not the user's variant."""
+    spans, owners, rows, columns = tile.numbers, tile.owners, tile.rows, tile.columns
+    items, is_possible = tile.items, tile.suspect
+    for t in range(size):
+        spans[t] = chooser.spans[u32(columns[t])]
+    for t in range(size):
+        is_possible[t] = _variant(chooser, owners[t], rows[t], columns[t], spans[t]) == i32(
+            items[t]
+        )
+        interleave()

@@ -15,7 +15,7 @@ class Chooser(Protocol):
     """
 
     catalogue: Catalogue
-    compiled: Any  # a named tuple for which `kernels.copies.item_of` is implemented
+    compiled: Any  # a named tuple that implements `item_of` and `mark_possible` of `copies`
     digest: str  # of all that decides the codes besides the source, since they are cached
 
     def codes(self, matrix: SourceRows) -> Int32s:
