@@ -164,6 +164,12 @@ def test_an_export_of_the_fourth_release_verifies(format_4, folder, flags):
     assert command("verify", folder, *flags) == 0
 
 
+def test_an_export_of_overlapping_files_is_not_taken_for_a_new_one(format_4, capsys):
+    flags = ["--source", "train=train.csv,test=test.csv", "--format=mlperf", "--out=mlperf_overlap"]
+    assert command("export", "mlperf_overlap", *flags) == 2
+    assert "--overwrite" in capsys.readouterr().err
+
+
 def test_a_build_of_a_log_is_found_under_its_name_and_verifies(format_4):
     (folder,) = pathlib.Path().resolve().glob("tensorflow_datasets/*/2x2_*/1.0.0")
     fields = json.loads((folder / "recipe.json").read_text())["config"]

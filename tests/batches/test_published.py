@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 import movielens_fractal as mf
 from movielens_fractal.foundations import caveats
+from movielens_fractal.output import formats
 from tests import support
 from tests.output.test_exports import arrays
 from tests.support import command
@@ -160,3 +161,21 @@ def test_a_split_that_is_all_overlap_is_refused_and_hides_no_other():
 def test_without_timestamps_the_overlap_is_counted(caplog):
     overlapping(GROWTHS[1], with_timestamps=False)
     assert "60 held-out rows have the user, item and time of a row in an earlier" in caplog.text
+
+
+def test_another_item_at_the_time_of_the_last_known_event_is_a_target():
+    timed = WHOLE.assign(timestamp=np.minimum(TURN, 8))
+    source = {"train": timed[TURN < 9], "test": timed[TURN == 9]}
+    data = mf.expand("1x1", source=source, growth="long_tail", with_timestamps=True, repeats=True)
+    ((_, target, weight),) = mf.sequences.eval_batches(data, 20)
+    assert (target.tolist(), weight.sum()) == ([*range(9, 200, 10)], 20)
+
+
+def test_mlperf_counts_its_users_anew_without_the_overlap():
+    """Verifying an export that kept the overlap leaves its counts in the cache."""
+    timed = WHOLE.assign(timestamp=TURN, item=199 - WHOLE.item)
+    source = {"train": timed[TURN < 9], "test": timed[np.where(WHOLE.user < 5, 8, 9) == TURN]}
+    options = {"growth": "long_tail", "with_timestamps": True, "repeats": True}
+    plan = mf.expand("1x1", source=source, **options)._plan
+    assert formats.job(plan, "mlperf", {}).sizes["num_users"] == 20
+    assert formats.export(plan, "mlperf").sizes["num_users"] == 15

@@ -145,6 +145,22 @@ def test_no_expansion_reads_the_cached_arrays_of_another(tmp_path, monkeypatch, 
     assert [*tmp_path.rglob("codes-*.arrays")]
 
 
+def test_seconds_are_refused_if_the_last_copy_is_too_late_for_int32():
+    table = support.ratings()
+    table["timestamp"] = (table.timestamp - table.timestamp.min()) * 2900  # up to 2.0e9
+    options = {"source": table, "growth": "long_tail", "with_timestamps": True, "time_unit": "s"}
+    assert mf.sequences.train_batches(mf.expand("1x1", **options), 8, times="seconds")
+    with pytest.raises(mf.Error, match="too long for times='seconds'"):
+        mf.sequences.train_batches(mf.expand("4x1", **options), 8, times="seconds")
+
+
+def test_a_part_has_as_many_users_for_each_item():
+    plan = mf.expand("demo_long_tail", rows=16, cols=8)._plan
+    growth, share = plan.growth.part(plan.source, most_events=4 * plan.source.train.nnz)
+    part = plan.grown_by(growth).shape
+    assert (share, part.num_users, part.num_items) == (0.25, 4000, 3000)
+
+
 def test_users_past_2_to_the_31():
     data = mf.expand("demo_long_tail", num_users="3B", num_items="100M")
     users, items = data.interactions(data.num_interactions() - 1 - np.arange(300))

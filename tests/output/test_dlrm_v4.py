@@ -136,7 +136,7 @@ NONE, SOME = np.zeros(len(PLAYS), bool), (PLAYS.index % 40 == 0) & (TYPES == "li
         ({"played_ratio_pct": PLAYED.astype(str)}, NONE, ""),
         ({"played_ratio_pct": PLAYED.mask(TYPES != "listen")}, NONE, ""),
         ({"played_ratio_pct": PLAYED.mask(SOME)}, SOME, f"{SOME.sum()} listens of the source have"),
-        ({"played_ratio_pct": PLAYED.mask(SOME) / 100}, SOME, "have no played_ratio_pct"),
+        ({"played_ratio_pct": PLAYED.mask(SOME | (TYPES == "like")) / 100}, SOME, "have no played"),
         ({"event_type": TYPES.mask(SOME)}, SOME, f"event_type is missing in {SOME.sum()} source"),
         ({"event_type": TYPES.mask(SOME, "share")}, SOME, "event_type is 'share' in"),
         ({"event_type": TYPES.str.title()}, NONE, ""),
