@@ -21,13 +21,14 @@ Result = TypeVar("Result")
 READ_AHEAD_BYTES, TASK_BYTES = 384 << 20, 16 << 20
 _NAME, _PATIENCE_SECONDS = "movielens_fractal", 0.02
 
+# glibc keeps free memory up to twice the largest block that it has unmapped. Without this one, any
+# thread may give its heap back after each task, and spend a fifth of its time on page faults.
+bytes(TASK_BYTES)
+
 
 @functools.lru_cache(1)
 def _pool(threads: int, process: int) -> concurrent.futures.ThreadPoolExecutor:
     """A forked process has none of its parent's threads, and so gets a pool of its own."""
-    # glibc keeps free memory up to twice the largest block that it has unmapped. Without this one,
-    # a thread may give its heap back after each task, and spend a fifth of its time on page faults.
-    bytes(TASK_BYTES)
     return concurrent.futures.ThreadPoolExecutor(threads, _NAME)
 
 
