@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from benchmarks import baselines, loaders, product, stored
 from benchmarks.harness import Bench, Figures
-from benchmarks.product import HISTORIES, LONG_TAIL
+from benchmarks.product import HISTORIES, LONG_TAIL, NATURAL
 
 
 class Case(NamedTuple):
@@ -16,7 +16,7 @@ class Case(NamedTuple):
 
 
 _LARGE = {"rows": 160}
-_LARGE_TAIL = LONG_TAIL | {"rows": 640, "cols": 25}
+_LARGE_NATURAL = NATURAL | {"rows": 640, "cols": 25}
 
 # The two sides of a ratio stand close together, so that the machine changes little between them.
 # fmt: off
@@ -25,7 +25,8 @@ CASES = {
     "scipy_tuned": Case("users", "The same with a coin for each entry, and no exact sizes", baselines.scipy_tuned),
     "users": Case("users", "`users`", partial(product.users, serial=True)),
     "users_tail": Case("users", "`users`, of the long tail", partial(product.users, **LONG_TAIL)),
-    "users_tail_large": Case("users", "The same at ten times the size", partial(product.users, **_LARGE_TAIL)),
+    "users_natural": Case("users", "`users`, of natural growth", partial(product.users, **NATURAL)),
+    "users_natural_large": Case("users", "The same at ten times the size", partial(product.users, **_LARGE_NATURAL)),
     "histories": Case("users", "`histories`, with whole histories", partial(product.histories, serial=True)),
     "users_similar": Case("users", '`users`, with `shuffle="similar"`', partial(product.users, shuffle="similar")),
     "users_large": Case("users", "`users`, at ten times the size", partial(product.users, **_LARGE)),
@@ -40,7 +41,8 @@ CASES = {
     "batches_large": Case("ncf", "`train_batches`, at ten times the size", partial(product.batches, **_LARGE)),
     "batches": Case("ncf", "`train_batches`", partial(product.batches, serial=True)),
     "batches_tail": Case("ncf", "`train_batches`, of the long tail", partial(product.batches, **LONG_TAIL)),
-    "batches_tail_large": Case("ncf", "The same at ten times the size", partial(product.batches, **_LARGE_TAIL)),
+    "batches_natural": Case("ncf", "`train_batches`, of natural growth", partial(product.batches, **NATURAL)),
+    "batches_natural_large": Case("ncf", "The same at ten times the size", partial(product.batches, **_LARGE_NATURAL)),
     "ncf_tpu_local": Case("ncf", "`train_dataset` with `local=True`, on `tensorflow-tpu`", partial(product.on_tpu_wheel, case=partial(product.ncf, local=True))),
     "ncf_local": Case("ncf", "The same on `tensorflow`", partial(product.ncf, local=True)),
     "batches_small": Case("ncf", "`train_batches` of 1,024 rows", partial(product.batches, size=1024)),
@@ -67,8 +69,9 @@ CASES = {
     "events_long": Case("events", "`event_batches`, length 4,086", partial(product.events, length=4086)),
     "events_long_days": Case("events", "The same, day by day", partial(product.events, length=4086, period=86_400)),
     "events_tail": Case("events", "The long tail, length 4,086", partial(product.events, length=4086, **LONG_TAIL)),
-    "events_tail_days": Case("events", "The same, day by day", partial(product.events, length=4086, period=86_400, **LONG_TAIL)),
-    "events_tail_large": Case("events", "Shuffled, at ten times the size", partial(product.events, length=4086, **_LARGE_TAIL)),
+    "events_natural": Case("events", "Natural growth, length 4,086", partial(product.events, length=4086, **NATURAL)),
+    "events_natural_days": Case("events", "The same, day by day", partial(product.events, length=4086, period=86_400, **NATURAL)),
+    "events_natural_large": Case("events", "Shuffled, at ten times the size", partial(product.events, length=4086, **_LARGE_NATURAL)),
     "log_plain": Case("events", "`100x10_listens`, length 4,086, with `features=[]`", partial(product.log_events, features=[])),
     "log_columns": Case("events", "The same with all five columns", product.log_events),
     "memory_copy": Case("machine", "Memory copy (bytes)", baselines.memory_copy),
@@ -85,8 +88,9 @@ CASES = {
     "prepare_one": Case("waits", "The same of 500,000 rows of CSV, with dates as text", partial(stored.prepare_days, files=1)),
     "prepare_days": Case("waits", "Those rows as a folder of 305 daily files", partial(stored.prepare_days, files=305)),
     "prepare_log": Case("waits", "Preparing `100x10_listens`, up to its first batch by the day", product.prepare_log),
-    "profile": Case("waits", "`profile`, of a long tail of 50M users and 5M items", product.profile),
+    "profile": Case("waits", "`profile`, of natural growth to 50M users and 5M items", product.profile),
     "profile_hours": Case("waits", "The same, hour by hour", partial(product.profile, period=3600)),
+    "first_hour": Case("waits", "Growing `synthetic-small` to that size, up to its first batch by the hour", product.first_hour),
     "first_run": Case("waits", "Compiling, before `demo` first gives users", product.first_run),
     "jax_step_small": Case("waits", "A step of the JAX example with `--mlperf`, at 4x16", partial(product.jax_step, rows=4, cols=16)),
     "jax_step": Case("waits", "The same at 16x32", product.jax_step),
@@ -96,9 +100,9 @@ CASES = {
 # A label, and the figures that are divided, each as "case.figure".
 RATIOS = [
     ("`users` over plain SciPy", "users.rate", "scipy_plain.rate"),
-    ("The long tail over the grid: `users`", "users_tail.rate", "users.rate"),
-    ("The long tail over the grid: `train_batches`", "batches_tail.rate", "batches.rate"),
-    ("The long tail over whole histories: event batches of length 4,086", "events_tail.rate", "events_long.rate"),
+    ("Natural growth over the long tail: `users`", "users_natural.rate", "users_tail.rate"),
+    ("The same of `train_batches`", "batches_natural.rate", "batches_tail.rate"),
+    ("The same of event batches of length 4,086", "events_natural.rate", "events_tail.rate"),
     ("Event batches with five columns over those with none", "log_columns.rate", "log_plain.rate"),
     ("The export `dlrm_v4` over a plain copy of its files", "dlrm_v4.bytes", "dlrm_v4.copy"),
     ("`histories` over `users`", "histories.rate", "users.rate"),

@@ -1,5 +1,6 @@
 """The package's own paths. Each case imports what it alone needs, so as to time that too."""
 
+import contextlib
 import itertools
 import os
 import shutil
@@ -16,7 +17,14 @@ from benchmarks.harness import BATCH, ROOT, Bench, Figures, timed
 
 HISTORIES = {"keep": "histories", "with_timestamps": True}
 LONG_TAIL = {"growth": "long_tail", "rows": 64, "cols": 8, "with_timestamps": True}
+NATURAL = LONG_TAIL | {"growth": "natural"}  # with as many items
 SEQUENCE_BATCH, EVENT_BATCH, LENGTH = 1024, 8192, 200
+FIFTY_MILLION = {
+    "growth": "natural",
+    "with_timestamps": True,
+    "num_users": "50M",
+    "num_items": "5M",
+}
 TPU_WHEEL = "MOVIELENS_FRACTAL_TEST_TPU_WHEEL"
 
 
@@ -34,12 +42,15 @@ def warm_up(bench: Bench) -> Figures:
     mf.ncf.train_batches(data, 8)[0]
     mf.sequences.train_batches(data, 8)[0]
     data.histories(0, 1)
-    both = [data, bench.expand(**LONG_TAIL)] if hasattr(data.config, "growth") else [data]
-    for data, period in itertools.product(both, (None, 86_400)):
+    growths = [data]
+    for changes in (LONG_TAIL, NATURAL):
+        with contextlib.suppress(mf.Error):  # an earlier checkout may lack it
+            growths.append(bench.expand(**changes))
+    for data, period in itertools.product(growths, (None, 86_400)):
         mf.sequences.event_batches(data, 8, period=period)[0]
         mf.ncf.train_batches(data, 8)[0]
         data.users(0, 1)
-    if len(both) > 1:
+    if len(growths) > 1:
         mf.sequences.event_batches(listens(bench), 8)[0]
     return {}
 
@@ -125,8 +136,18 @@ def prepare_log(bench: Bench) -> Figures:
     )
 
 
+def first_hour(bench: Bench) -> Figures:
+    """Times opening a small source at 50M users, and its first batch by the hour."""
+
+    def first_batch() -> int:
+        data = bench.changed(source="synthetic-small").expand(**FIFTY_MILLION)
+        return len(mf.sequences.event_batches(data, EVENT_BATCH, period=3600)[0][2])
+
+    return timed(first_batch)
+
+
 def profile(bench: Bench, **options: Any) -> Figures:
-    data = bench.expand(growth="long_tail", with_timestamps=True, num_users="50M", num_items="5M")
+    data = bench.expand(**FIFTY_MILLION)
     return timed(
         lambda: data.profile(cache_rows=(50_000, 500_000), **options)["expansion"]["events"]
     )

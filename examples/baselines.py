@@ -1,7 +1,7 @@
 """Runs four standard recommenders on a source and on expansions of it, and compares their orders.
 
-python examples/baselines.py demo demo_long_tail                    # seconds
-python examples/baselines.py 16x4 --growth long_tail --source ml-1m  # minutes
+python examples/baselines.py demo demo_natural     # seconds
+python examples/baselines.py 16x --source ml-1m    # minutes
 
 Each model is fitted on train at several settings. The best on validation is reported on test, where
 it ranks all items but those that the user has in train or validation. Each expansion is held in
@@ -49,7 +49,7 @@ def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("configs", nargs="*", default=["demo", "demo_long_tail"])
+    parser.add_argument("configs", nargs="*", default=["demo", "demo_natural"])
     parser.add_argument("--source", help="in place of the configs' own")
     parser.add_argument("--growth", help="likewise")
     parser.add_argument("--users", type=int, default=3000, help="score at most this many")

@@ -1,40 +1,39 @@
-"""Tests a way to grow against the truth: grows a sixteenth of a log's users back, and compares.
+"""Tests the ways to grow against the truth: grows a sample of a log's users back, and compares.
 
-python examples/grow_a_sample.py ml-latest-small ratings.csv --plot sample.svg
+python examples/grow_a_sample.py ml-latest-small ratings.csv --factor 16 --plot sample.svg
 
-Each way grows the sample to about the whole's users and items. Its train events are then streamed,
-shuffled and day by day, in batches of 1,024, through an LRU cache that holds a tenth of the items.
-The figures are means over the samples. Everything is held in memory.
+Each way is told the factor, and nothing else of the whole. The events of all splits are streamed,
+shuffled and day by day, in batches of 1,024, through an LRU cache. That holds a tenth of the real
+items, and "top" shares count real items too. A rare item has under three events. The figures are
+means over the samples, and the errors are those of the means. Everything is held in memory.
 """
 
 import argparse
 import collections
 import logging
 import pathlib
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 import movielens_fractal as mf
 
-SHARE, BATCH = 16, 1024
-MEASURES = (
-    "Hottest item",
-    "Top tenth's share",
-    "Distinct in a batch",
-    "LRU hits",
-    "Distinct, by day",
-    "LRU hits, by day",
-)
-GRIDS = {
-    "The paper's method": {},
-    "Balanced and similar": {"keep": "balanced", "shuffle": "similar"},
+BATCH, HOUR, DAY = 1024, 3600, 86_400
+SHUFFLED = "Hottest item", "Top 1%", "Top tenth", "Distinct in a batch", "LRU hits"
+BY_DAY = "Distinct, by day", "LRU hits, by day"
+DRAWN = "Rare items", *SHUFFLED[2:], *BY_DAY
+COLOURS = {
+    "Real": "#222222",
+    "Natural": "#1f5fa8",
+    "Long tail": "#a9a9a9",
+    "The paper's method": "#d1731c",
+    "Balanced and similar": "#e9c08f",
 }
-COLOURS = {"Real": "#222222", "Long tail": "#1f5fa8"} | dict(
-    zip(GRIDS, ("#d1731c", "#e9c08f"), strict=True)
-)
 
-Figures = dict[str, np.ndarray]  # the measures of each way to grow
+Figures = dict[str, Any]  # each a number, but for the shares of the 24 hours
+Table = dict[str, Figures]  # a row for each way to grow
 
 
 def parse_flags() -> argparse.Namespace:
@@ -42,19 +41,32 @@ def parse_flags() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("sources", nargs="+", help="files or MovieLens releases, with times")
+    parser.add_argument("--factor", type=int, default=16, help="the whole's users over a sample's")
     parser.add_argument("--columns", help="which column is which, as for mf.expand")
     parser.add_argument("--drop-missing", action="store_true")
-    parser.add_argument("--samples", type=int, default=3)
+    parser.add_argument("--samples", type=int, default=5)
     parser.add_argument("--plot", metavar="FILE", help="draws the figures; needs Matplotlib")
-    return parser.parse_args()
+    flags = parser.parse_args()
+    if min(flags.factor, flags.samples) < 1:
+        parser.error("--factor and --samples must be at least 1")
+    return flags
 
 
-def events(data: mf.Expansion, split: str = "train") -> dict[str, np.ndarray]:
-    """Returns the user, the item and the second of each event."""
-    batches = mf.sequences.event_batches(data, 1 << 16, 1, split, times="seconds")
-    found = [(x["user_id"], x["item_id"][:, 0], x["timestamp"], weight) for x, _, weight in batches]
-    *columns, weights = map(np.concatenate, zip(*found, strict=True))
-    return {x: y[weights > 0] for x, y in zip(("user", "item", "timestamp"), columns, strict=True)}
+def events(data: mf.Expansion) -> dict[str, np.ndarray]:
+    """Returns the user, the item and the time of the events of all splits, shuffled."""
+    table = pa.concat_tables(data.table(0, data.num_users, name) for name in data.source.splits)
+    order = np.random.default_rng(0).permutation(len(table))
+    return {name: table[name].to_numpy()[order] for name in ("user_id", "item_id", "timestamp")}
+
+
+def ticks_per_second(data: mf.Expansion) -> int:
+    """Returns how many of the timestamps' unit make a second, by reading events in both."""
+    ticks, seconds = (
+        np.ptp(features["timestamp"][weight > 0])
+        for times in ("source", "seconds")
+        for features, _, weight in mf.sequences.event_batches(data, 4096, 1, times=times)[:1]
+    )
+    return 1000 ** round(np.log10(max(ticks, 1) / max(seconds, 1)) / 3)
 
 
 def lru_hits(items: np.ndarray, rows: int) -> float:
@@ -72,52 +84,104 @@ def distinct(items: np.ndarray) -> float:
     return np.mean([len(np.unique(x[:BATCH])) / len(x[:BATCH]) for x in batches])
 
 
-def measure(data: mf.Expansion) -> np.ndarray:
-    shuffled, tenth = events(data), max(data.num_items // 10, 1)
-    items = shuffled["item"]
-    by_day = items[np.argsort(shuffled["timestamp"] // 86_400, kind="stable")]
-    shares = np.sort(np.bincount(items))[::-1] / len(items)
-    streams = (figure for x in (items, by_day) for figure in (distinct(x), lru_hits(x, tenth)))
-    return np.array([shares[0], shares[:tenth].sum(), *streams])
+def measure(data: mf.Expansion, real_items: int) -> Figures:
+    _, items, seconds = events(data).values()
+    by_day = items[np.argsort(seconds // DAY, kind="stable")]
+    counts = np.sort(np.bincount(items, minlength=data.num_items))[::-1]
+    hundredth, tenth = (max(real_items // parts, 1) for parts in (100, 10))
+    shares = [counts[:top].sum() / len(items) for top in (1, hundredth, tenth)]
+    streams = [figure for x in (items, by_day) for figure in (distinct(x), lru_hits(x, tenth))]
+    return {
+        "Items": data.num_items,
+        "Rare items": np.mean(counts < 3),
+        **dict(zip(SHUFFLED + BY_DAY, shares + streams, strict=True)),
+        "Hours": np.bincount(seconds // HOUR % 24, minlength=24) / len(items),
+    }
 
 
-def compare(source: str, flags: argparse.Namespace) -> Figures:
+def grown(sample: pa.Table, factor: int, seed: int) -> Iterator[tuple[str, mf.Expansion]]:
+    fields = {"source": sample, "seed": seed, "with_timestamps": True, "time_unit": "s"}
+    yield "Natural", mf.expand(f"{factor}x", **fields)
+    yield "Long tail", mf.expand(rows=factor, growth="long_tail", **fields)
+    cols = max(2, round(factor**0.5))  # as many items as the long tail, and one history a user
+    grid = {"rows": factor, "cols": cols, "mean_keep_rate": 1 / cols, **fields}
+    if np.unique(sample["user_id"]).size < cols:  # too few users for the grid's rates
+        return
+    yield "The paper's method", mf.expand(**grid)
+    yield "Balanced and similar", mf.expand(**grid, keep="balanced", shuffle="similar")
+
+
+def log_of(source: str, flags: argparse.Namespace) -> pa.Table:
+    """Returns the events of all a source's splits, with their times in seconds."""
     reading = {"columns": flags.columns, "drop_missing": flags.drop_missing}
-    whole = mf.expand("1x1", source=source, growth="long_tail", with_timestamps=True, **reading)
-    log = pa.concat_tables(pa.table(events(whole, split)) for split in whole.source.splits)
-    found, users = collections.defaultdict(list), log["user"].to_numpy()
-    logging.disable(logging.WARNING)  # the notes on the file were shown, and now come the samples'
+    data = mf.expand("1x", source=source, with_timestamps=True, **reading)
+    log = events(data)
+    return pa.table(log | {"timestamp": log["timestamp"] // ticks_per_second(data)})
+
+
+def compare(log: pa.Table, flags: argparse.Namespace) -> tuple[Table, Table]:
+    """Returns the figures of the whole and of each way to grow, and how far off each way is."""
+    whole = mf.expand("1x", source=log, with_timestamps=True, time_unit="s")
+    if whole.num_users < 2 * flags.factor:
+        raise SystemExit(f"{whole.num_users:,} users are too few for --factor {flags.factor}")
+    real, samples = measure(whole, whole.num_items), collections.defaultdict(list)
     for seed in range(flags.samples):
-        order = np.random.default_rng(seed).permutation(whole.num_users)
-        chosen = order[: len(order) // SHARE]
-        sample = mf.Config(SHARE, 1, log.filter(np.isin(users, chosen)), seed, with_timestamps=True)
-        tail = mf.expand(sample, growth="long_tail", num_items=whole.num_items)
-        found["Long tail"].append(measure(tail))
-        cols = max(2, round(whole.num_items / len(tail.source.item_ids)))
-        for name, fields in GRIDS.items():  # with one history for each user, on average
-            found[name].append(
-                measure(mf.expand(sample, cols=cols, mean_keep_rate=1 / cols, **fields))
-            )
-    logging.disable(logging.NOTSET)
-    return {"Real": measure(whole)} | {name: np.mean(x, axis=0) for name, x in found.items()}
+        order = np.random.default_rng(seed).permutation(whole.source.user_ids)
+        chosen = order[: round(len(order) / flags.factor)]
+        sample = log.filter(np.isin(log["user_id"].to_numpy(), chosen))
+        for way, data in grown(sample, flags.factor, seed):
+            samples[way].append(measure(data, whole.num_items))
+    figures = {"Real": real} | {way: mean(rows) for way, rows in samples.items()}
+    return figures, {way: errors(rows, real) for way, rows in samples.items()}
 
 
-def plot(results: dict[str, Figures], file: str) -> None:
+def mean(samples: list[Figures]) -> Figures:
+    return {name: np.mean([sample[name] for sample in samples], axis=0) for name in samples[0]}
+
+
+def errors(samples: list[Figures], real: Figures) -> Figures:
+    def worst(figures: Figures, names: tuple[str, ...]) -> float:
+        return max(abs(figures[name] - real[name]) for name in names)
+
+    means = mean(samples)
+    return {
+        "Items, over the real": means["Items"] / real["Items"],
+        "Shuffled": worst(means, SHUFFLED),
+        "By day": worst(means, BY_DAY),
+        "Rare items": worst(means, ("Rare items",)),
+        "In another hour": np.abs(means["Hours"] - real["Hours"]).sum() / 2,
+        "Worst single stream": max(worst(sample, SHUFFLED + BY_DAY) for sample in samples),
+    }
+
+
+def show(title: str, table: Table) -> None:
+    widths = {name: max(len(name), 7) for name in table["Natural"] if name != "Hours"}
+    print(f"{title:24}", *(name.rjust(width) for name, width in widths.items()), sep="  ")
+    for way, row in table.items():
+        cells = (f"{row[x]:{width}.{0 if x == 'Items' else 4}f}" for x, width in widths.items())
+        print(f"{way:24}", *cells, sep="  ")
+    print()
+
+
+def plot(results: dict[str, Table], file: str) -> None:
     import matplotlib
     from matplotlib.figure import Figure
 
     matplotlib.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "fixed", "font.size": 9})
-    figure, places = Figure((1.5 + 2.6 * len(results), 3.6), layout="constrained"), np.arange(5)
+    figure = Figure((1.5 + 2.6 * len(results), 4.4), layout="constrained")
     panels = figure.subplots(1, len(results), sharey=True, squeeze=False)[0]
-    for axes, (source, figures) in zip(panels, results.items(), strict=True):
-        for k, (name, values) in enumerate(figures.items()):
-            axes.barh(places + (k - 1.5) / 5, values[1:], 0.19, color=COLOURS[name], label=name)
-        axes.set(title=source.replace("$", r"\$"), xlim=(0, 1), ylim=(4.5, -0.5))
-        axes.set_yticks(places, MEASURES[1:])
+    places, legend = np.arange(len(DRAWN)), {}
+    for axes, (source, table) in zip(panels, results.items(), strict=True):
+        for k, (way, row) in enumerate(table.items()):
+            offset = (k - (len(table) - 1) / 2) * 0.14
+            values = [row[name] for name in DRAWN]
+            legend[way] = axes.barh(places + offset, values, 0.13, color=COLOURS[way])
+        axes.set(title=source.replace("$", r"\$"), xlim=(0, 1), ylim=(len(DRAWN) - 0.5, -0.5))
+        axes.set_yticks(places, DRAWN)
         axes.spines[["top", "right"]].set_visible(False)
-    figure.legend(
-        *axes.get_legend_handles_labels(), loc="outside lower center", ncols=4, frameon=False
-    )
+    ways = [way for way in COLOURS if way in legend]
+    bars = [legend[way] for way in ways]
+    figure.legend(bars, ways, loc="outside lower center", ncols=len(ways), frameon=False)
     figure.savefig(file, metadata={"Date": None})
 
 
@@ -126,11 +190,12 @@ def main() -> None:
     for source in flags.sources:
         name = pathlib.Path(source).name.partition(".")[0]
         name = name if name not in results else source
-        results[name] = figures = compare(source, flags)
-        print(f"{name:22}", *MEASURES, sep="  ")
-        for way, values in figures.items():
-            cells = (f"{x:.4f}".rjust(len(y)) for x, y in zip(values, MEASURES, strict=True))
-            print(f"{way:22}", *cells, sep="  ")
+        log = log_of(source, flags)
+        logging.disable(logging.WARNING)  # the notes on the file were shown, but not the samples'
+        results[name], misses = compare(log, flags)
+        logging.disable(logging.NOTSET)
+        show(name, results[name])
+        show("Errors", misses)
     if flags.plot:
         plot(results, flags.plot)
 

@@ -220,7 +220,7 @@ def main() -> None:
     given = {name: getattr(flags, name) for name in names if getattr(flags, name)}
     if flags.known is None and not given:
         flags.known = ["is_organic"]
-    log = {"growth": "long_tail", "repeats": True, "with_timestamps": True, "seed": flags.seed}
+    log = {"growth": "natural", "repeats": True, "with_timestamps": True, "seed": flags.seed}
     data = mf.expand(flags.config, **log, **given, test_from=0.9, with_validation=True, gap=1800)
     print(data)
     report("source", mf.expand(data, rows=1, cols=1), flags)

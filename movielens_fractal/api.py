@@ -57,8 +57,9 @@ def expand(
     """Opens an expansion. Only its source is prepared; no interaction is generated or stored.
 
     Args:
-        config: A config name, any "MxN", or a `Config`; by default "16x32". To reopen earlier
-            data: its recipe, the path of that or of its folder, or its TFDS builder or info.
+        config: A config name, a factor such as "100x", a shape such as "8x16", or a `Config`; by
+            default "16x32". To reopen earlier data: its recipe, the path of that or of its folder,
+            or its TFDS builder or info.
         data_dir: TFDS's data directory, which holds the cache. The default is `TFDS_DATA_DIR`,
             or else `~/tensorflow_datasets`.
         manual_dir: Where to look for a MovieLens archive before downloading it. The default is
@@ -240,7 +241,7 @@ class Expansion:
     def user_features(self, user_ids: ArrayLike) -> "pa.Table":
         """Returns the row of `user_table` for each user, with nulls where it has none.
 
-        >>> shop = mf.expand("4x2", source="events.csv", growth="long_tail", user_table="users.csv")
+        >>> shop = mf.expand("4x", source="events.csv", user_table="users.csv")
         >>> shop.user_features([5, 9]).column_names
         ['user_id', 'country', 'age']
         """

@@ -20,8 +20,8 @@ class _BuilderConfig(tfds.core.BuilderConfig):
 
 
 class _AnyShape(dict[str, _BuilderConfig]):
-    """Claims every config's name and every "MxN", or `tfds.load` would take one for data
-    that has no code.
+    """Claims every config's name and every "Mx" and "MxN", or `tfds.load` would take one for
+    data that has no code.
     """
 
     def __contains__(self, name: object) -> bool:
@@ -51,7 +51,7 @@ class MovielensFractal(_Base):
         file_format: Any = None,
         **overrides: Any,
     ) -> None:
-        """Takes a config name, any "MxN" or a `Config`, and fields of `Config` to change."""
+        """Takes a config name, any "Mx" or "MxN", or a `Config`, and fields of it to change."""
         if isinstance(config, _BuilderConfig):
             config = config.expansion
         if isinstance(config, str) and ":" in config:

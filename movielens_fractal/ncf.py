@@ -130,7 +130,7 @@ def train_dataset(
             is, unless this TensorFlow has no XLA for the CPU, or drives TPUs or remote workers.
             Pass False for tf.data service workers that run `tensorflow-tpu`.
         local: Takes the same rows from the compiled kernels, which is several times faster. The
-            data set then calls Python, and so runs only in this process. The long tail and
+            data set then calls Python, and so runs only in this process. Copies of users and
             "same_column" have no graph, and are local unasked.
 
     >>> stream = mf.ncf.train_dataset(data, 1024, epochs=None, local=True)

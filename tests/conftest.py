@@ -59,8 +59,8 @@ def tiny_csv(tmp_path_factory):
 
 
 def grown(source, growth, shuffle="uniform", **options):
-    """Returns a small expansion. `growth` is "long_tail", or what a grid's blocks keep."""
-    if growth == "long_tail":
+    """Returns a small expansion. `growth` is one that copies, or what a grid's blocks keep."""
+    if growth in ("long_tail", "natural"):
         options |= {"growth": growth, "num_items": 130, "seed": 7, "with_ratings": True}
         return mf.expand("3x4", source=source, **options)
     return mf.expand("3x4", source=source, keep=growth, shuffle=shuffle, **options, **support.TINY)
@@ -69,7 +69,7 @@ def grown(source, growth, shuffle="uniform", **options):
 MODES = [
     (keep, x) for keep in ("interactions", "histories") for x in ("uniform", "similar", "none")
 ]
-GROWTHS = [*MODES, ("long_tail",)]
+GROWTHS = [*MODES, ("long_tail",), ("natural",)]
 
 
 @pytest.fixture(scope="session", params=MODES, ids="-".join)
@@ -83,12 +83,12 @@ def each_growth(request, tiny_csv):
     return grown(tiny_csv, *request.param)
 
 
-@pytest.fixture(scope="session", params=["interactions", "histories", "long_tail"])
+@pytest.fixture(scope="session", params=["interactions", "histories", "long_tail", "natural"])
 def timed(request, tiny_csv):
     return grown(tiny_csv, request.param, with_timestamps=True)
 
 
-@pytest.fixture(scope="session", params=["interactions", "histories", "long_tail"])
+@pytest.fixture(scope="session", params=["interactions", "histories", "long_tail", "natural"])
 def data(request, tiny_csv):
     return grown(tiny_csv, request.param, "similar", with_timestamps=True, with_validation=True)
 

@@ -2,6 +2,8 @@
 package, so it also fixes the format: what it gives must never change.
 """
 
+import itertools
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -12,6 +14,7 @@ GOLDEN, MIX_1, MIX_2 = 0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35
 ROUNDS = (0x27D4EB2F, 0x165667B1, 0xD3A2646D, 0xFD7046C5, 0xB55A4F09, 0x68E31DA5)
 PURPOSES = {"train": 1, "test": 2, "rows": 3, "columns": 4, "order": 16, "window": 17, "ties": 18}
 PURPOSES |= {"validation": 21, "dealing": 22, "variants": 25, "spare variants": 26}
+PURPOSES |= {"owners": 28, "slots": 29, "jitter": 30}
 
 
 def split(table):
@@ -183,8 +186,83 @@ def long_tail(data, name):
     return list(np.transpose(found))
 
 
+def new_sizes(once, count, times):
+    """With natural growth: the users of each new item, largest first."""
+    sizes, low, high = np.arange(1.0, times + 1), -20.0, 44.0
+    for _ in range(50):
+        exponent = (low + high) / 2
+        law = sizes**-exponent / np.sum(sizes**-exponent)
+        is_too_flat = count * (law @ sizes) > max((times - 1) * once, count)
+        low, high = (exponent, high) if is_too_flat else (low, exponent)
+    quantiles = (np.arange(count)[::-1] + 0.5) / count
+    return (1 + np.searchsorted(np.cumsum(law)[:-1], quantiles)).tolist()
+
+
+def owned_sizes(data, degrees):
+    """Returns the sizes of the new items of each source item."""
+    times, owned = data.config.rows, [[] for _ in degrees]
+    waiting = new_sizes(degrees.count(1), data.num_items - len(degrees), times)
+    room, able, drawn = [(times - 1) * degree for degree in degrees], [], 0
+    largest = max(waiting, default=0)
+    parked = [(min(amount, largest), item) for item, amount in enumerate(room)]
+    for size in range(largest, 0, -1):
+        able += [item for amount, item in parked if amount == size]
+        while waiting and waiting[0] >= size and able and sum(room) - size >= len(waiting) - 1:
+            place = hashed(data.config.seed, "owners", drawn) * len(able) // WORD
+            owner, drawn, waiting = able[place], drawn + 1, waiting[1:]
+            owned[owner].append(size)
+            room[owner] -= size
+            if room[owner] < size:
+                able[place] = able[-1]
+                able.pop()
+                parked.insert(0, (room[owner], owner))
+    return owned
+
+
+def natural(data, name):
+    source, rows = getattr(data.source, name), []
+    fans = [np.flatnonzero(column).tolist() for column in data.source.train.toarray().T]
+    owned = owned_sizes(data, [len(users) for users in fans])
+    ids = [0, *itertools.accumulate(1 + len(sizes) for sizes in owned)]
+    for user in range(data.num_users):
+        copy, row = divmod(user, source.shape[0])
+        for entry in range(*source.indptr[row : row + 2]):
+            column = int(source.indices[entry])
+            item, key = ids[column], hashed(data.config.seed, "slots", column)
+            if copy and owned[column]:
+                slots = (data.config.rows - 1) * len(fans[column])
+                if row in fans[column]:
+                    slot = (copy - 1) * len(fans[column]) + fans[column].index(row)
+                    rank = Grid(slots).permute(slot, key)
+                else:
+                    high = absorb(absorb(key, copy), row)
+                    rank = (high << 31 ^ absorb(high, row)) % slots
+                takers = [item + 1 + k for k, size in enumerate(owned[column]) for _ in range(size)]
+                item = takers[rank] if rank < len(takers) else item
+            rows.append((user, item, entry))
+    return list(np.transpose(rows))
+
+
+def natural_delays(data):
+    """Of a source whose times are seconds since 1970."""
+    times, count = sorted(data.source.timestamps["train"].tolist()), data.config.rows
+    hour, day, week = 3600, 86_400, 7 * 86_400
+    margin = min(max((len(times) + 49) // 100, 1), (len(times) - 1) // 2)
+    width = (times[-1 - margin] - times[margin]) // 3
+    step = week if width >= 8 * week and len(times) >= 100_000 else day
+    are_dates = sum((time - times[len(times) // 2]) % day > 0 for time in times) <= margin
+    delays = []
+    for copy in range(count):
+        steps = copy * width // count // step - count // 2 * width // count // step
+        jitter = (hashed(data.config.seed, "jitter", copy) >> 16) * hour // 2**16 - hour // 2
+        delays.append(steps * step + (0 if are_dates or count == 1 else jitter))
+    return sorted(delays)
+
+
 def delay(data, user):
     """Returns how much later than the source's a user's events are."""
+    if data.config.growth == "natural":
+        return natural_delays(data)[user // len(data.source.user_ids)]
     if data.config.growth != "long_tail":
         return 0
     times = np.concatenate(list(data.source.timestamps.values()))
@@ -196,6 +274,8 @@ def copies(data, name):
     """Returns the users, items and source entries of a split, in the order of their numbers."""
     if data.config.growth == "long_tail":
         return long_tail(data, name)
+    if data.config.growth == "natural":
+        return natural(data, name)
     height, width = data.source.train.shape
     found = []
     for i, j in np.ndindex(data.keep_rates.shape):
@@ -223,11 +303,12 @@ def histories(data, name):
             entries[t], entries[other] = entries[other], entries[t]
         turns |= {entry: turn for turn, entry in enumerate(entries)}
     found = [[] for _ in range(data.num_users)]
+    delays = [delay(data, user) for user in range(0, data.num_users, height)]
     for user, item, entry in np.transpose(copies(data, name)).tolist():
         is_grid = data.config.growth == "fractal"
         block = user // height * data.config.cols + item // width if is_grid else 0
         turn = absorb(hashed(seed, "ties", user), block), turns[entry]
         found[user].append(
-            (int(data.source.timestamps[name][entry]) + delay(data, user), turn, item)
+            (int(data.source.timestamps[name][entry]) + delays[user // height], turn, item)
         )
     return [[(item, time) for time, _, item in sorted(events)] for events in found]

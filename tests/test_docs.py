@@ -18,7 +18,8 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 
 SMALL = {
     r"\b(16x32|4x16)(_synthetic|_small|(_sequences|_realistic))?\b": r"demo\3",
-    r"\b(64x8(?=_long_tail)|100x10(?=_listens))": "demo",
+    r"\b100x10(?=_listens)": "demo",
+    r"\b64x\b": "demo_natural",
     r"\b(ml-latest-small|synthetic-20m)\b": "synthetic-small",
     r"\b50M\b": "50k",
     r"\b5M\b": "5k",

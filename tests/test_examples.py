@@ -156,12 +156,12 @@ runpy.run_path(sys.argv.pop(1), run_name="__main__")
     assert hit_rates(resumed) == pytest.approx(hit_rates(straight), abs=0.002)
 
 
-def test_the_baselines_keep_their_recall_on_a_long_tail_alone():
+def test_the_baselines_keep_their_recall_with_natural_growth_alone():
     support.needs("implicit")
     printed = support.run(EXAMPLES / "baselines.py", "--factors", 8, "--users", 500).stdout
     assert printed.count("*") == 4 * 3 + 1  # each model's choice on each data set, and the legend
-    default, long_tail = map(int, re.findall(r"(\d+)%", printed))
-    assert default < 25 < 85 <= long_tail
+    default, natural = map(int, re.findall(r"(\d+)%", printed))
+    assert default < 25 < 85 <= natural
 
 
 def test_torchrec_gains_from_histories():
@@ -172,14 +172,17 @@ def test_torchrec_gains_from_histories():
         assert model > max(baselines) + 0.01
 
 
-def test_a_long_tail_of_a_sample_is_like_the_real_whole(archive, movietweetings, real_data):
+def test_a_grown_sample_is_like_the_real_whole(movietweetings, real_data):
+    """The bounds are what a plain model of each rule gave, and 0.03 for the noise of samples."""
     (retail,) = real_data.glob("online-retail/*.csv*")
-    sources = archive, movietweetings, retail
-    printed = support.run(EXAMPLES / "grow_a_sample.py", *sources, "--drop-missing").stdout
-    real, grown = (
-        np.array([x.split() for x in re.findall(f"^{name} (.*)", printed, re.M)], float)
-        for name in ("Real", "Long tail")
-    )
-    assert real.shape == (3, 6)
-    assert (np.abs(np.log(grown / real))[:, 0] < np.log(1.5)).all()
-    assert (np.abs(grown - real)[:, 1:] <= [0.06, 0.06, 0.06, 0.1, 0.1]).all()
+    words = EXAMPLES / "grow_a_sample.py", movietweetings, retail, "--drop-missing"
+    tables = support.run(*words).stdout.split("\n\n")[1::2]
+
+    def errors(way):
+        return np.array([re.findall(f"^{way} (.*)", x, re.M)[0].split()[:5] for x in tables], float)
+
+    assert (np.abs(errors("Natural")[:, 0] - 1) < 0.15).all()
+    model = np.array([[0.03, 0.05, 0.0, 0.02], [0.02, 0.03, 0.04, 0.03]])
+    assert (errors("Natural")[:, 1:] <= model + 0.03).all()
+    assert (errors("Long tail")[:, 1:3] <= [0.06, 0.14]).all()
+    assert (errors("The paper's method")[:, 1] > 0.1).all()

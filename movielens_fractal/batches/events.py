@@ -9,8 +9,15 @@ from movielens_fractal.epochs import events
 from movielens_fractal.epochs.ncf import check_negatives_exist, checked_kind
 from movielens_fractal.errors import check_int, check_seed
 from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations import caveats
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.schema import TIMESTAMP
+
+_SEES_COPIES = (
+    "a held-out split by period has each real event many times, under different users. A model "
+    "that goes on learning as it is scored will have seen other copies of its targets, and score "
+    "far too high. Freeze it first, or make such a test on the source."
+)
 
 
 def sequence_events(
@@ -40,6 +47,8 @@ def sequence_events(
     checked_kind(negatives)
     seed = check_seed("seed", seed)
     order, schedule, sampler = events.order(plan, scored, period), style.schedule(scored.size), None
+    if period is not None and split != "train" and plan.growth.copies > 1:
+        caveats.once(_SEES_COPIES)
     if num_negatives:
         check_negatives_exist(plan, split)
         sampler = style.train.sampler([plan.splits[x] for x in plan.barred(split)], negatives)

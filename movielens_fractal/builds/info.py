@@ -54,7 +54,8 @@ def folder_name(config: Config, data_dir: storage.PathLike | None) -> str:
         return name
     from movielens_fractal.source import prepare
 
-    shape = f"{config.rows}x{config.cols}" if config.rows and config.cols else "custom"
+    shape = f"{config.rows}x{config.cols}" if config.rows and config.cols else None
+    shape = shape or presets.short_name_of(config) or "custom"
     return f"{shape}_{prepare.config_digest(config, prepare.Workspace.at(data_dir))[:16]}"
 
 

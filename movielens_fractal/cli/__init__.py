@@ -76,7 +76,8 @@ def _parser() -> argparse.ArgumentParser:
             sub.add_argument("folder", help="a build or an export, or the config name of a build")
         else:
             recipe = "" if name == "build" else ", or a recipe file or its folder"
-            names = f"{', '.join(presets.presets())}, any MxN{recipe} (default: {presets.DEFAULT})"
+            names = f"{', '.join(presets.presets())}, a factor such as 100x, any MxN{recipe}"
+            names += f" (default: {presets.DEFAULT})"
             sub.add_argument("config", nargs="?", help=names)
             others = [field for field in FIELDS if field not in _SOURCE_FLAGS]
             _field_flags(sub.add_argument_group("expansion"), others)

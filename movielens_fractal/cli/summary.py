@@ -23,13 +23,15 @@ def facts(plan: Plan) -> dict[str, Any]:
     items = [
         np.bincount(x, minlength=train.shape.width) for x in (source.train.indices, test_items)
     ]
+    estimates, columns = plan.growth.estimates(source), _further_columns(plan)
     return {
         "config": to_json(plan.config),
         "num_users": train.shape.num_users,
         "num_items": train.shape.num_items,
         "num_interactions": {name: split.size for name, split in plan.splits.items()},
         **_never_trained_on(plan),
-        **({"columns": columns} if (columns := _further_columns(plan)) else {}),
+        **({"estimates": estimates} if estimates else {}),
+        **({"columns": columns} if columns else {}),
         "id_type": train.shape.dtype.name,
         "estimated_bytes": sum(
             tfds_shards.size(plan, x, 0, plan.shape.num_users) for x in plan.splits
@@ -63,7 +65,9 @@ def _never_trained_on(plan: Plan) -> dict[str, int | None]:
         users = train.shape.num_users - train.roster().size
     if "test" not in plan.splits:
         items = 0
-    elif train.shape.num_items <= _MOST_ITEMS and train.counting_cost <= 2 * _MOST_ENTRIES:
+    elif train.shape.num_items <= _MOST_ITEMS and all(
+        plan.splits[name].counting_cost <= 2 * _MOST_ENTRIES for name in ("train", "test")
+    ):
         items = _only_in_test(*(plan.splits[x].item_counts() for x in ("train", "test")))
     return {"users_with_no_train_event": users, "test_items_never_trained_on": items}
 

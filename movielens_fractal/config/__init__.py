@@ -84,15 +84,15 @@ class Config:
         validation_from: An earlier cut, from which on events are validation.
         gap: Seconds, or a `timedelta`, before each cut whose events are dropped.
         ordered: Whether the order of the rows, or of a line's items, is their time.
-        growth: "fractal" is the paper's grid of blocks. With "long_tail" each user is a copy of one
-            source user, all share the popular items, and the rare ones multiply; `cols` is then
-            the square root of `rows` by default.
+        growth: "fractal" is the paper's grid of blocks. With "natural" each user is a copy of one
+            source user, and the source's rare items tell how many new ones there are. "long_tail"
+            copies users too, and by default multiplies the items by the square root of `rows`.
         time_spread: With the long tail, the share of the source's range of times over which the
             copies of an event are spread.
         num_users: About how many users there are to be, in place of `rows`.
-        num_items: About how many items, in place of `cols`. The long tail meets it exactly.
-        num_events: About how many train interactions, in place of the keep rate, or with the
-            long tail, of `rows`.
+        num_items: How many items, in place of `cols`. Only a grid may miss it.
+        num_events: About how many train interactions, in place of a grid's keep rate, or else of
+            `rows`.
         repeats: Whether every row is an event, where a user and an item would count once.
         carry: The names of further columns that each copy of an event carries.
         item_table: A file or a table in memory with a row for each item, or True for the one that

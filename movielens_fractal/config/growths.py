@@ -11,7 +11,7 @@ from movielens_fractal.errors import Error, check_choice, check_int
 MAX_BLOCKS = 2**22  # of a grid, whose rates are a dense matrix; and copies, which have a delay each
 MAX_RANK = 1024  # singular triplets of the source, min(rows, cols)
 
-_NO_SUCH_LIMIT = "growth='long_tail' has no such limit, and a larger source needs fewer blocks."
+_NO_SUCH_LIMIT = "growth='natural' has no such limit, and a larger source needs fewer blocks."
 
 
 class Traits(NamedTuple):
@@ -44,10 +44,10 @@ def _check_grid(fields: Mapping[str, Any]) -> None:
             limit = f"the smaller of rows and cols must be at most {MAX_RANK:,}"
             raise Error(f"{limit}, got {rows}x{cols}. {_NO_SUCH_LIMIT}")
     if fields["user_table"] is not None:
-        raise Error("user_table needs growth='long_tail': on a grid, a user is several people")
+        raise Error("user_table needs growth='natural': on a grid, a user is several people")
     if fields["keep"] == "interactions" and (fields["repeats"] or fields["item_table"] is not None):
         raise Error(
-            f"{'repeats' if fields['repeats'] else 'item_table'} needs growth='long_tail' or "
+            f"{'repeats' if fields['repeats'] else 'item_table'} needs growth='natural' or "
             "keep='histories': the paper's dropout takes each pair once, and renames the items"
         )
 
@@ -76,6 +76,18 @@ GROWTHS = {
         method="by copying its users and multiplying its rare items",
         fields=("time_spread",),
         short_name=None,
+        default_config=None,
+        default_cols=None,
+        users_decide_events=True,
+        check=_check_copies,
+    ),
+    "natural": Traits(
+        since=5,
+        noun="natural growth",
+        title="{rows}x",
+        method="by copying its users, with the new items that its rare ones predict",
+        fields=(),
+        short_name="{rows}x",
         default_config=None,
         default_cols=None,
         users_decide_events=True,

@@ -212,7 +212,7 @@ class Plan:
         if TIMESTAMP not in self.schema:
             remedy = "with_timestamps=True"
             if self.growth.mixes_histories:
-                remedy += ", and growth='long_tail' for a real order"
+                remedy += ", and growth='natural' for a real order"
             raise Error(f"{call} needs each event's time; expand with {remedy}")
 
     @parallel.lazy
@@ -223,8 +223,7 @@ class Plan:
     @parallel.lazy
     def ticks_per_second(self) -> Fraction:
         """How many of the timestamps' unit make a second. If that is a guess, it warns once."""
-        times, words = self.source.carried[TIMESTAMP]["train"], self.source.reading.time_unit
-        unit = time_units.Unit.of(times, words, self.config.time_unit)
+        unit = time_units.of_source(self.source, self.config.time_unit)
         if unit.assumption and label_of(self.config.source) not in inputs.BUILT_IN:
             _log.warning("%s: %s", label_of(self.config.source), unit.assumption)
         return unit.per_second

@@ -1,4 +1,4 @@
-"""Config names: the files in `builder_configs/`, and any "MxN"."""
+"""Config names: the files in `builder_configs/`, and any "MxN" or "Mx"."""
 
 import functools
 import pathlib
@@ -55,7 +55,7 @@ def resolve(config: str | Config | None, changes: dict[str, Any]) -> Config:
             return override(Config(growth=fields["growth"]), fields | undone | changes)
     raise Error(
         f"unknown config {config!r}.{suggestion(config, presets())} "
-        f"Use one of {', '.join(presets())}, or any shape such as 8x16."
+        f"Use one of {', '.join(presets())}, a factor such as 100x, or a shape such as 8x16."
     )
 
 
@@ -75,10 +75,15 @@ def is_name(text: str) -> bool:
     return name in presets() or _fields_in(name) is not None
 
 
+def short_name_of(config: Config) -> str | None:
+    """Returns a name such as "100x" for a config's growth and size, if those have one."""
+    name = (growths.traits(config.growth).short_name or "").format(**vars(config))
+    return name if _fields_in(name) else None
+
+
 def name_of(config: Config) -> str | None:
     """Returns the name that stands for exactly this config, if there is one."""
     if config.reduced is not None:
         return None
-    short_name = (growths.traits(config.growth).short_name or "").format(**vars(config))
-    names = filter(is_name, [*presets(), short_name])
+    names = filter(None, [*presets(), short_name_of(config)])
     return next((name for name in names if resolve(name, {}) == config), None)

@@ -53,6 +53,9 @@ class Purpose(enum.IntEnum):
     VARIANTS = 25
     SPARE_VARIANTS = 26
     LISTENS = 27
+    OWNERS = 28
+    SLOTS = 29
+    JITTER = 30
 
 
 @inline
@@ -180,19 +183,39 @@ def permute_halves(high: u32, low: u32, size: Integer, bits: int, key: Integer) 
 def unpermute(x: Integer, size: Integer, bits: int, key: Integer) -> u32:
     """Returns the number that the permutation of [0, size) named by `key` sends to x."""
     high, low = halves(x, bits)
+    high, low = _unpermute_halves(high, low, size, bits, key)
+    return from_halves(high, low, bits)
+
+
+@inline
+def _unpermute_halves(
+    high: u32, low: u32, size: Integer, bits: int, key: Integer
+) -> tuple[u32, u32]:
     high = rotate(high, low, size, bits, key, 3, True)
     low = flip(high, low, size, bits, key, 2)
     high = rotate(high, low, size, bits, key, 1, True)
-    low = flip(high, low, size, bits, key, 0)
-    return from_halves(high, low, bits)
+    return high, flip(high, low, size, bits, key, 0)
+
+
+@inline
+def permute_wide(x: Integer, size: Integer, bits: int, key: Integer) -> np.int64:
+    """`permute` for a range of up to `MAX_RANGE`."""
+    high, low = permute_halves(u32(x >> (bits & 63)), u32(x & ((1 << bits) - 1)), size, bits, key)
+    return np.int64(high) << (bits & 63) | np.int64(low)
+
+
+@inline
+def unpermute_wide(x: Integer, size: Integer, bits: int, key: Integer) -> np.int64:
+    """`unpermute` for a range of up to `MAX_RANGE`."""
+    high, low = u32(x >> (bits & 63)), u32(x & ((1 << bits) - 1))
+    high, low = _unpermute_halves(high, low, size, bits, key)
+    return np.int64(high) << (bits & 63) | np.int64(low)
 
 
 @kernel
 def permute_all(numbers: Int64s, size: int, bits: int, key: Integer) -> None:
     for t in range(len(numbers)):
-        high, low = u32(numbers[t] >> (bits & 63)), u32(numbers[t] & ((1 << bits) - 1))
-        high, low = permute_halves(high, low, size, bits, key)
-        numbers[t] = np.int64(high) << (bits & 63) | np.int64(low)
+        numbers[t] = permute_wide(numbers[t], size, bits, key)
 
 
 def permuted(key: int, size: int, numbers: Int64s) -> Int64s:

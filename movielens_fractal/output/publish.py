@@ -7,6 +7,7 @@ files that mark earlier data as whole go first, and the new ones come last.
 import contextlib
 import errno
 import json
+import logging
 import os
 import posixpath
 import re
@@ -16,10 +17,14 @@ from typing import Any
 
 from etils import epath
 
+from movielens_fractal.config import Config, label_of
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import storage
 from movielens_fractal.output import staging
 from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, RECIPE, Job, Part
+from movielens_fractal.source import inputs
+
+_log = logging.getLogger(__name__)
 
 TFDS_INFO = "dataset_info.json"
 _REPLACED = "replaced.json"  # the earlier manifest, until its files are gone
@@ -100,6 +105,7 @@ def run(
             path.unlink()
     missing = [part for part in job.parts if not staging.receipt(folder, part)]
     _check_room(target, sum(part.size for part in missing))
+    _warn_of_real_people(job.plan.config)
     write(job, folder, missing)
 
     receipts = {}
@@ -130,6 +136,16 @@ def run(
 
 def _staging(target: epath.Path, identity: str) -> epath.Path:
     return target / f"{staging.PREFIX}{identity[:16]}"
+
+
+def _warn_of_real_people(config: Config) -> None:
+    """New ids make an expansion look invented, and files get passed on."""
+    if label_of(config.source) not in inputs.BUILT_IN:
+        _log.warning(
+            "these files are not anonymous: they hold the real histories of the people in %s, "
+            "under other ids. Pass them on only to those who may see the source.",
+            label_of(config.source),
+        )
 
 
 def _check_room(target: epath.Path, size: int) -> None:

@@ -196,7 +196,7 @@ def _note_losses(events: Events, config: Config) -> None:
             "an item or a time. If another column has them, name it with columns=."
         )
     repeats = sum(reading.dropped.get(why, 0) for why in (_REPEATS, _EARLIER))
-    to_keep = "To keep every row as an event, pass repeats=True, with growth='long_tail'."
+    to_keep = "To keep every row as an event, pass repeats=True, with growth='natural'."
     if repeats > reading.rows / 2:
         reading.notes.append(
             f"MOST OF THE FILE IS DROPPED: {repeats / reading.rows:.0%} of the rows repeat a user "

@@ -15,7 +15,8 @@ import scipy.sparse
 
 from movielens_fractal.config import SPLITS, TABLES
 from movielens_fractal.foundations import cache, parallel
-from movielens_fractal.foundations.arrays import Arrays, read_only
+from movielens_fractal.foundations.arrays import Arrays, Int32s, Int64s, read_only
+from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Cells
 from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import holdout
@@ -100,6 +101,14 @@ class Source:
         return dataclasses.replace(self, splits=_NewCopies(self.splits))
 
     @parallel.lazy
+    def degrees(self) -> Int64s:
+        """How many users have each item in train."""
+        train = self.train
+        users = np.zeros(train.shape[1], np.int64)
+        _count_users(train.indptr, train.indices, users)
+        return read_only(users)
+
+    @parallel.lazy
     def time_range(self) -> tuple[int, int]:
         """The first and the last of the timestamps, if it has any."""
         times = (self.timestamps or {}).values()
@@ -110,6 +119,15 @@ class Source:
         train = self.train
         users, items = train.shape
         return f"<Source: {users:,} users, {items:,} items, {train.nnz:,} train interactions>"
+
+
+@kernel
+def _count_users(indptr: Int32s, indices: Int32s, counts: Int64s) -> None:
+    for row in range(len(indptr) - 1):
+        last = -1
+        for column in indices[indptr[row] : indptr[row + 1]]:
+            counts[np.uint32(column)] += column != last
+            last = column
 
 
 class _NewCopies(Mapping[str, scipy.sparse.csr_array]):

@@ -8,7 +8,9 @@ import numpy as np
 from movielens_fractal.config import TIME_UNITS
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Int64s
+from movielens_fractal.foundations.schema import TIMESTAMP
 from movielens_fractal.reading.roles import cell_kinds
+from movielens_fractal.source.matrix import Source
 
 _DATES = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 _SECONDS = {"D": Fraction(86_400), "h": Fraction(3600), "m": Fraction(60)}
@@ -52,16 +54,17 @@ class Unit(NamedTuple):
     """What a source's timestamps count."""
 
     per_second: Fraction
-    assumption: str | None  # a warning, if that is a guess
+    assumption: str | None = None  # a warning, if that is a guess
+    is_known: bool = True  # False if not even the size of the numbers hints at it
 
     @classmethod
     def of(cls, times: np.ndarray, words: str | None, given: str | None) -> "Unit":
         """`words` is from `as_integers`, and `given` is the field `time_unit`."""
         if words and words.endswith("since 1970"):
-            return cls(Fraction(per_second(times, words) or 1), None)
+            return cls(Fraction(per_second(times, words) or 1))
         parts = next((1000**k for k, x in enumerate(_PARTS) if x and str(words).startswith(x)), 1)
         if given:
-            return cls(parts / _SECONDS[given], None)
+            return cls(parts / _SECONDS[given])
         since_1970 = per_second(times, words)
         name = next(
             (TIME_UNITS[x] for x in _DATES if _SECONDS[x] * (since_1970 or parts) == parts),
@@ -74,7 +77,13 @@ class Unit(NamedTuple):
         return cls(
             Fraction(since_1970 or parts),
             f"the timestamps are taken to count {name}{since}. {remedy}",
+            is_known=since_1970 is not None,
         )
+
+
+def of_source(source: Source, given: str | None) -> Unit:
+    """Returns the unit of a source's timestamps. `given` is the field `time_unit`."""
+    return Unit.of(source.carried[TIMESTAMP]["train"], source.reading.time_unit, given)
 
 
 def _are_dates(times: np.ndarray) -> bool:

@@ -14,10 +14,10 @@ from tests.source.test_logs import CARRY, CUT, ITEMS, LOG, USERS, shop
 OF_ITEMS, BUY = ["brand", "price", "tags"], {"kind": ["buy", "cart"]}
 
 
-@pytest.fixture(scope="module", params=["long_tail", "histories"])
+@pytest.fixture(scope="module", params=["long_tail", "natural", "histories"])
 def data(request):
     grid = {"growth": "fractal", "keep": "histories", "mean_keep_rate": 0.7, "user_table": None}
-    return shop(**CUT, **grid if request.param == "histories" else {})
+    return shop(**CUT, **grid if request.param == "histories" else {"growth": request.param})
 
 
 def numbers(data, name, column):

@@ -20,7 +20,7 @@ from tests.support import command, joined
     scope="module",
     params=[
         (keep, rule)
-        for keep in ("interactions", "balanced", "long_tail")
+        for keep in ("interactions", "balanced", "long_tail", "natural")
         for rule in ("last", "cut")
     ],
     ids="-".join,
@@ -37,7 +37,9 @@ def test_no_copy_of_a_held_out_event_is_in_an_earlier_split(data):
     ]
     assert all(origins)
     assert len(set.union(*origins)) == sum(map(len, origins))
-    assert data.recipe["format_version"] == (4 if data.config.growth == "long_tail" else 3)
+    assert data.recipe["format_version"] == {"long_tail": 4, "natural": 5}.get(
+        data.config.growth, 3
+    )
 
 
 @pytest.mark.parametrize("split", SPLITS[1:])

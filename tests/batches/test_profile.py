@@ -41,7 +41,7 @@ def test_hits_are_exact(items, rows):
 
 
 @pytest.mark.parametrize("period", [None, DAY])
-@pytest.mark.parametrize("name", ["demo_long_tail", "demo_sequences"])
+@pytest.mark.parametrize("name", ["demo_natural", "demo_sequences"])
 def test_the_whole_and_a_sample_agree_with_the_stream(monkeypatch, name, period):
     data = mf.expand(name, with_timestamps=True)
     users, items = stream(data, period)

@@ -15,6 +15,7 @@ from tests.source.test_splits import SPLITS
 
 GROWTHS = {
     "long_tail": {"growth": "long_tail"},
+    "natural": {"growth": "natural"},
     "histories": {"keep": "histories", "mean_keep_rate": 0.7},
 }
 

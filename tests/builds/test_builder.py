@@ -281,8 +281,9 @@ def test_download_config_with_a_beam_runner(tiny, builder, tmp_path):
     )
 
 
-def test_a_long_tail_on_beam(tiny_csv, tmp_path):
-    fields = {"source": str(tiny_csv), "growth": "long_tail", "with_timestamps": True}
+@pytest.mark.parametrize("growth", ["long_tail", "natural"])
+def test_copies_on_beam(tiny_csv, tmp_path, growth):
+    fields = {"source": str(tiny_csv), "growth": growth, "with_timestamps": True}
     builder = tfds.builder("movielens_fractal/3x4", data_dir=tmp_path, **fields)
     settings = tfds.download.DownloadConfig(num_shards=2, beam_runner="FnApiRunner")
     builder.download_and_prepare(download_config=settings)

@@ -69,7 +69,7 @@ def test_a_size_that_cannot_be_had_is_refused_with_one_that_can(fields, name):
     [
         ({"num_users": "lots"}, "a number like 50000000, 5e7 or 50M"),
         ({"num_users": 5000, "rows": 5}, "rows and num_users both set the size"),
-        ({"rows": 10**4, "cols": 10**3}, "blocks.*growth='long_tail' has no such limit"),
+        ({"rows": 10**4, "cols": 10**3}, "blocks.*growth='natural' has no such limit"),
         (LONG_TAIL | {"rows": 2, "cols": 4000}, "cols=4,000 cannot be had"),
         ({"time_spread": 0.5}, "time_spread has no meaning with growth='fractal'"),
     ],

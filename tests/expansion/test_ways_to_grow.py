@@ -10,6 +10,7 @@ import pytest
 import movielens_fractal as mf
 from movielens_fractal.config import growths
 from movielens_fractal.expansion import growth
+from movielens_fractal.expansion.growth.copies.chooser import Chooser
 from movielens_fractal.expansion.growth.copies.copying import Copying
 from movielens_fractal.expansion.kernels.copies import Catalogue
 from movielens_fractal.expansion.kernels.variants import Variants
@@ -20,7 +21,7 @@ from tests.support import command
 PACKAGE = pathlib.Path(mf.__file__).parent
 
 
-class SameItems:
+class SameItems(Chooser):
     digest = "same items"
 
     def __init__(self, source):

@@ -29,6 +29,11 @@ SOURCES = {
     "a cut, with tables": REPEATS
     | CUT
     | {"carry": CARRY, "item_table": ITEMS, "user_table": USERS},
+    "natural, with tables": REPEATS
+    | CUT
+    | {"growth": "natural", "carry": CARRY, "item_table": ITEMS, "user_table": USERS},
+    "natural, to times below zero": TIMED
+    | {"growth": "natural", "source": LOG[["customer", "sku"]], "ordered": True},
     "published": TIMED | {"source": PUBLISHED},
     "published with repeats": REPEATS | {"source": PUBLISHED},
     "nothing held out": REPEATS | {"test_from": "never"},

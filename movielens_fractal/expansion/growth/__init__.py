@@ -3,9 +3,10 @@
 from movielens_fractal.config import Config, override
 from movielens_fractal.expansion.growth.base import Growth
 from movielens_fractal.expansion.growth.copies.long_tail import LongTail
+from movielens_fractal.expansion.growth.copies.natural import Natural
 from movielens_fractal.expansion.growth.grid.grid import Grid
 
-CLASSES: dict[str, type[Growth]] = {"fractal": Grid, "long_tail": LongTail}
+CLASSES: dict[str, type[Growth]] = {"fractal": Grid, "long_tail": LongTail, "natural": Natural}
 
 
 def class_of(config: Config) -> type[Growth]:

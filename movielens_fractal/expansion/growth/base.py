@@ -71,6 +71,10 @@ class Growth(abc.ABC):
     def warn(self, source: Source) -> None:  # noqa: B027
         """Logs what would surprise the user of a new expansion."""
 
+    def estimates(self, source: Source) -> dict[str, Any]:
+        """Returns what it has read from the source in place of a rule, as a JSON value."""
+        return {}
+
     @abc.abstractmethod
     def chosen(self) -> str:
         """Returns the fields that targets have led to, as in "rows=4"."""

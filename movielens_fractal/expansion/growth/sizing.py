@@ -5,7 +5,7 @@ import logging
 from collections.abc import Mapping
 from typing import Any
 
-from movielens_fractal.config import Config
+from movielens_fractal.config import Config, growths
 from movielens_fractal.config.sizes import TARGETS
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.listing.shape import Shape
@@ -58,10 +58,12 @@ def warn_of_misses(asked: Config, shape: Shape, events: int) -> None:
 def to_change(earlier: Config, has_named_items: bool | None, changes: Mapping[str, Any]) -> Config:
     """Returns the config of an expansion, without a catalogue that the changes would outdate.
 
-    Where nobody named the items, they were chosen to fit the rows and the source. If it is not
-    known who chose them, they stay, with a warning.
+    Where nobody named the items, they were chosen to fit the rows, the source and the growth. If
+    it is not known who chose them, they stay, with a warning.
     """
     is_resized = "source" in changes or changes.get("rows", earlier.rows) != earlier.rows
+    if changes.get("growth", earlier.growth) != earlier.growth:
+        is_resized |= growths.traits(changes["growth"]).default_cols is None
     if not is_resized or not earlier.num_items or changes.keys() & {"cols", *TARGETS}:
         return earlier
     catalogue = f"the {earlier.num_items:,} items of the earlier {earlier.rows:,} rows"

@@ -16,10 +16,12 @@ from movielens_fractal.expansion.kernels.negatives import Tile
 from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows
 from movielens_fractal.expansion.kernels.training import quotient
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer
-from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.compiler import allocating, inner, kernel
 from movielens_fractal.foundations.intrinsics import count_ones, prefetch
 
+WORK_ROWS = 5
 _GUIDE_BITS = 22
+_MARKS_AT_ONCE = 256
 _STRETCHES_AHEAD = 4  # how long before their use a stretch's bits are asked for
 
 
@@ -60,6 +62,13 @@ def item_of(chooser: Any, copy: Integer, row: Integer, mark: Integer) -> Any:
     """Returns the item that a copy of a row has for a marked entry. Each chooser implements it."""
 
 
+def items_of(chooser: Any, copies: Int32s, rows: Int32s, marks: Int32s, work: Int64s) -> None:
+    """Replaces marks with what `item_of` gives for them. Each chooser implements it.
+
+    `work` has `WORK_ROWS` rows of work space, for short loops whose cache misses overlap.
+    """
+
+
 def mark_possible(chooser: Any, tile: Tile, size: int) -> None:
     """Writes 0 in `tile.suspect` where a user cannot have a proposed item, whatever their history.
 
@@ -82,27 +91,46 @@ def marked_bits(codes: Int32s) -> np.ndarray:
     return np.pad(bits, (0, 8 - len(bits) % 8)).view("<u8")
 
 
-@kernel
+@allocating
 def decode_stretches(
     chooser: Any, is_marked: np.ndarray, stretches: Int32s, rows: Int64s, codes: np.ndarray
 ) -> None:
     """Replaces the marks with items, in codes that were copied by `stretches`.
 
     A stretch is where it goes, its first entry, its length and its copy. `is_marked` is from
-    `marked_bits`, and spares a look at the other codes.
+    `marked_bits`, and spares a look at the other codes. Marks are gathered, and decoded together.
     """
+    gathered, count = np.empty((4, _MARKS_AT_ONCE + 64), np.int32), 0
+    work = np.empty((WORK_ROWS, gathered.shape[1]), np.int64)
+    places, their_copies, their_rows = gathered[0], gathered[1], gathered[2]
     for k in range(len(stretches)):
         prefetch(is_marked, stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1), 1] >> 6)
         at, first, length, copy = stretches[k]
-        row = np.int32(rows[k])
         for word in range(first >> 6, (first + length + 63) >> 6):
             bits = is_marked[u32(word)]
             while bits:
                 entry = 64 * word + np.int64(count_ones(~bits & (bits - u64(1))))
                 bits &= bits - u64(1)
-                if first <= entry < first + length:
-                    place = u32(at + entry - first)
-                    codes[place] = item_of(chooser, copy, row, ~np.int32(codes[place]))
+                places[u32(count)] = at + entry - first
+                their_copies[u32(count)], their_rows[u32(count)] = copy, rows[k]
+                count += (first <= entry) & (entry < first + length)
+            if count >= _MARKS_AT_ONCE:
+                _decode_gathered(chooser, gathered, work, count, codes)
+                count = 0
+    _decode_gathered(chooser, gathered, work, count, codes)
+
+
+@inner
+def _decode_gathered(
+    chooser: Any, gathered: Int32s, work: Int64s, count: int, codes: np.ndarray
+) -> None:
+    """`gathered` has a row of places in `codes`, one of copies, one of rows, and a spare one."""
+    places, their_copies, their_rows, marks = gathered[0], gathered[1], gathered[2], gathered[3]
+    for t in range(count):
+        marks[t] = ~codes[u32(places[t])]
+    items_of(chooser, their_copies, their_rows, marks[:count], work)
+    for t in range(count):
+        codes[u32(places[t])] = marks[t]
 
 
 @kernel

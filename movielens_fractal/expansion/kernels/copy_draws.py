@@ -33,7 +33,7 @@ class CopyDraws(NamedTuple):
     kind: int  # its place in `negatives.KINDS`
     barred: tuple[tuple[Coded, BloomFilter], ...]
     catalogue: Catalogue
-    chooser: Any  # whatever implements `copies.item_of` and `copies.mark_possible`
+    chooser: Any  # whatever implements the generic functions of `copies`
 
 
 @implements(training.locate_rows, CopyDraws)

@@ -35,7 +35,7 @@ class Index(NamedTuple):
         shift = (size // max(4 * len(live), _GUIDE_SIZE)).bit_length()
         marks = np.arange((size >> shift) + 2) << shift
         guide = (np.searchsorted(offsets[:-1], marks, side="right") - 1).astype(np.int32)
-        rows = RowIndex.of(blueprint.matrix, blueprint.rows.all_places())
+        rows = RowIndex.of(blueprint.matrix.indptr, blueprint.rows.all_places())
         return cls(live, offsets, guide, shift, int(np.diff(guide).max()), rows)
 
 

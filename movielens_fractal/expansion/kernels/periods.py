@@ -97,7 +97,7 @@ def of_copies(
     `spots` is in time order, so a copy has one range of it in a period. There may be millions of
     periods and of copies, so nothing is worked out for any period but those that are asked for.
     """
-    first_period = int(times[spots[0]]) // ticks
+    first_period = (int(times[spots[0]]) + int(delays[0])) // ticks
     last_period = (int(times[spots[-1]]) + int(delays[-1])) // ticks
 
     @functools.lru_cache(_ENDS_KEPT)
@@ -136,7 +136,7 @@ def _count_through(
     last_instant = _LATEST if period >= _LATEST // ticks else (period + 1) * ticks - 1
     total, high = 0, len(spots)
     for copy in range(len(delays)):
-        limit, step = last_instant - delays[copy], 1
+        limit, step = min(last_instant, _LATEST + min(delays[copy], 0)) - delays[copy], 1
         while high >= step and times[spots[high - step]] > limit:
             high, step = high - step, 2 * step
         low = max(high - step + 1, 0)

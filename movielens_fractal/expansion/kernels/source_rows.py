@@ -41,11 +41,11 @@ class RowIndex(NamedTuple):
     filled: Int32s  # the names of the rows that have entries; empty if these are 0, 1, 2, ...
 
     @classmethod
-    def of(cls, matrix: SourceRows, names: Int32s) -> "RowIndex":
+    def of(cls, indptr: np.ndarray, names: Int32s) -> "RowIndex":
         """`names` has what `rows_of` is to give for each row."""
-        filled = np.flatnonzero(np.diff(matrix.indptr))
-        starts = matrix.indptr[filled]
-        cells, row_words = np.unique(starts >> 5), _marked(starts, len(matrix.indices))
+        filled = np.flatnonzero(np.diff(indptr))
+        starts = indptr[filled]
+        cells, row_words = np.unique(starts >> 5), _marked(starts, int(indptr[-1]))
         names = names[filled]
         if np.array_equal(names, np.arange(len(names))):
             names = names[:0]
@@ -78,6 +78,13 @@ def rows_of(index: RowIndex, entries: Int32s, rows: Int32s, words: Int64s) -> No
     for t in range(len(entries)):
         rows[t], _ = _last_mark(words[t], rows[t])
     look_up(index.filled, rows)
+
+
+@inline
+def row_of(index: RowIndex, entry: Integer) -> u32:
+    """Returns the row of one entry, in an index of rows that are all filled."""
+    cell, marks = _last_mark(index.cell_words[u32(entry) >> u32(10)], u32(~entry) >> u32(5))
+    return _last_mark(index.row_words[cell], ~entry if np.int32(marks) < 0 else 0)[0]
 
 
 @inline

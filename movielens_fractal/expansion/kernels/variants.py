@@ -8,7 +8,7 @@ from numpy import uint32 as u32
 
 from movielens_fractal.expansion.kernels import copies
 from movielens_fractal.expansion.kernels.negatives import Tile
-from movielens_fractal.foundations.arrays import Int64s, Integer
+from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer
 from movielens_fractal.foundations.compiler import implements, inline
 from movielens_fractal.foundations.intrinsics import interleave
 from movielens_fractal.foundations.randomness import absorb, below, hashed
@@ -32,6 +32,17 @@ def _variant(chooser: Variants, copy: Integer, row: Integer, column: Integer, sp
 @implements(copies.item_of, Variants)
 def _item_of(chooser: Variants, copy: Integer, row: Integer, mark: Integer) -> i32:
     return _variant(chooser, copy, row, mark, chooser.spans[u32(mark)])
+
+
+@implements(copies.items_of, Variants)
+def _items_of(
+    chooser: Variants, their_copies: Int32s, rows: Int32s, marks: Int32s, work: Int64s
+) -> None:
+    spans = work[0]
+    for t in range(len(marks)):
+        spans[t] = chooser.spans[u32(marks[t])]
+    for t in range(len(marks)):
+        marks[t] = _variant(chooser, their_copies[t], rows[t], marks[t], spans[t])
 
 
 @implements(copies.mark_possible, Variants)

@@ -8,29 +8,11 @@ at least one, and no more than the copies of those users.
 import bisect
 
 import numpy as np
-import scipy.sparse
 
 from movielens_fractal.foundations import randomness
-from movielens_fractal.foundations.arrays import Int32s, Int64s
-from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.arrays import Int64s
 
 _MOST_VARIANTS = 2**31 - 1
-
-
-def degrees(train: scipy.sparse.csr_array) -> Int64s:
-    """Returns how many users have each item, or 1 for an item that only later splits have."""
-    users = np.zeros(train.shape[1], np.int64)
-    _count_users(train.indptr, train.indices, users)
-    return np.maximum(users, 1)
-
-
-@kernel
-def _count_users(indptr: Int32s, indices: Int32s, counts: Int64s) -> None:
-    for row in range(len(indptr) - 1):
-        last = -1
-        for column in indices[indptr[row] : indptr[row + 1]]:
-            counts[np.uint32(column)] += column != last
-            last = column
 
 
 def counts(degrees: Int64s, rows: int, num_items: int, seed: int) -> Int64s:

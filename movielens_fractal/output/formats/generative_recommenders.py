@@ -119,7 +119,7 @@ def _notes(plan: Plan, name: str) -> list[str]:
     notes = left_out(plan, name)
     if not plan.config.with_timestamps:
         notes.append(
-            "Its lines are in a random order. For time order: --growth long_tail --with-timestamps"
+            "Its lines are in a random order. For time order: --growth natural --with-timestamps"
         )
     if name == "hstu":
         notes.append(

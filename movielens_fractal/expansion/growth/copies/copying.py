@@ -63,9 +63,19 @@ class Copying(Growth):
 
     @classmethod
     def from_recipe(cls, config: Config, document: Mapping[str, Any]) -> "Copying":
+        cls.checked_rows(config)
+        return cls(config)
+
+    @staticmethod
+    def checked_rows(config: Config) -> int:
+        """Returns the rows of a recipe's config, which must have a size and not only targets."""
         if not config.rows or not (config.cols or config.num_items):
             raise Error("its config has no size")
-        return cls(config)
+        return config.rows
+
+    def resized(self, config: Config, source: Source) -> "Copying":
+        """Returns this growth under a config with other rows and items."""
+        return dataclasses.replace(self, config=config)
 
     @property
     def copies(self) -> int:
@@ -94,7 +104,19 @@ class Copying(Growth):
         rows = min(self.copies, max(1, most_events // source.train.nnz))
         share = rows / self.copies
         items = max(source.train.shape[1], int(share * self.num_items(source)))
-        return type(self)(override(self.config, {"rows": rows, "num_items": items})), share
+        items = min(items, self.catalogue_sizes(source, rows)[1])
+        config = override(self.config, {"rows": rows, "num_items": items})
+        return self.resized(config, source), share
+
+    @staticmethod
+    def too_large_to_spread(source: Source, remedy: str) -> Error:
+        """Returns the error for times that would not fit in int64 with their delays."""
+        first, last = source.time_range
+        extreme = first if -first > last else last
+        hint = ", which is how pandas and NumPy store a missing date" if first == -(2**63) else ""
+        return Error(
+            f"the timestamps are too large to be spread, as one is {extreme}{hint}. {remedy}"
+        )
 
     def chosen(self) -> str:
         return f"rows={self.copies}"

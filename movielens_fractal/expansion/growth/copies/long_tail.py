@@ -4,7 +4,6 @@ import math
 
 import numpy as np
 
-from movielens_fractal.errors import Error
 from movielens_fractal.expansion.growth.copies.chooser import Chooser
 from movielens_fractal.expansion.growth.copies.copying import Copying
 from movielens_fractal.expansion.kernels.copies import Catalogue
@@ -23,11 +22,11 @@ class LongTail(Copying):
     @classmethod
     def catalogue_sizes(cls, source: Source, rows: int) -> tuple[int, int]:
         """By default the items grow by the root of the users. At most, no two pairs share one."""
-        pairs = int(variants.degrees(source.train).sum())
+        pairs = int(_degrees(source).sum())
         return round(math.sqrt(rows) * source.train.shape[1]), rows * pairs
 
     def chooser(self, source: Source) -> Chooser:
-        degrees, seed = variants.degrees(source.train), self.config.seed
+        degrees, seed = _degrees(source), self.config.seed
         counts = variants.counts(degrees, self.copies, self.num_items(source), seed)
         return _ByHash(counts, source.train.shape[0], derive_key(seed, Purpose.VARIANTS))
 
@@ -36,14 +35,8 @@ class LongTail(Copying):
         first, last = source.time_range
         spread = int(self.config.time_spread * (last - first))
         if spread and max(-first, last) + spread >= 2**62:
-            extreme = first if -first > last else last
-            hint = (
-                ", which is how pandas and NumPy store a missing date" if first == -(2**63) else ""
-            )
-            raise Error(
-                f"the timestamps are too large to be spread, as one is {extreme}{hint}. Drop such "
-                "rows, rescale the times, or set time_spread=0."
-            )
+            remedy = "Drop such rows, rescale the times, or set time_spread=0."
+            raise self.too_large_to_spread(source, remedy)
         step, remainder = divmod(spread, self.copies)  # as copies * spread may overflow
         copies = np.arange(self.copies)
         return copies * step + copies * remainder // self.copies
@@ -51,6 +44,11 @@ class LongTail(Copying):
     def summary(self, source: Source) -> list[tuple[str, str]]:
         method = f"long tail, {self.copies:,} copies of each user, seed {self.config.seed}"
         return [("Expansion", method)]
+
+
+def _degrees(source: Source) -> Int64s:
+    """Returns how many users have each item, or 1 for an item that only later splits have."""
+    return np.maximum(source.degrees, 1)
 
 
 class _ByHash(Chooser):

@@ -59,7 +59,9 @@ class Copies(Split):
         height, width = matrix.shape
         self.shape = Shape(count, -(-num_items // width), height, width, num_items)
         self.schema, self._entries = of_events(carried), matrix.nnz
-        self.size = self.counting_cost = count * matrix.nnz
+        self.size = count * matrix.nnz
+        self._known_counts = chooser.train_counts if name == "train" else None
+        self.counting_cost = num_items if self._known_counts else self.size
         self.row_sizes, self.row_blocks = np.full(count, matrix.nnz), np.ones(count, np.int64)
         self._carried, self._chooser, self._delays = carried, chooser, delays
         # A source with no times is split by the seed.
@@ -104,7 +106,7 @@ class Copies(Split):
 
     @parallel.lazy
     def _index(self) -> RowIndex:
-        return RowIndex.of(self._matrix, np.arange(self.shape.height, dtype=np.int32))
+        return RowIndex.of(self._matrix.indptr, np.arange(self.shape.height, dtype=np.int32))
 
     @parallel.lazy
     def _bloom_filter(self) -> BloomFilter:
@@ -229,11 +231,13 @@ class Copies(Split):
             kind=KINDS.index(negatives),
             barred=tuple((coded(split), split._bloom_filter) for split in barred),
             catalogue=self._chooser.catalogue,
-            chooser=self._chooser.compiled,
+            chooser=self._chooser.for_negatives([coded(x) for x in barred if x is not self]),
         )
         return Sampler(draws, seats)
 
     def item_counts(self) -> Int64s:
+        if self._known_counts:
+            return self._known_counts()
         counts = np.zeros(self.shape.num_items, np.int64)
         step = max(1, _ENTRIES_AT_ONCE * self.shape.num_users // self.size)
         spans = parallel.spans(0, self.shape.num_users, step)

@@ -74,7 +74,7 @@ class Thinned(blocks.Blocks):
 
     def by_period(self, ticks: int) -> Order:
         raise Error(
-            "period needs whole histories; expand with growth='long_tail' or keep='histories'"
+            "period needs whole histories; expand with growth='natural' or keep='histories'"
         )
 
     def _tally(self, block: int, counts: Int64s) -> None:

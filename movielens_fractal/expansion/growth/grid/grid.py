@@ -109,7 +109,7 @@ def _nearest(config: Config, source: Source) -> dict[str, Any]:
         most = min(MAX_BLOCKS // other_side, rank if other_side > rank else MAX_BLOCKS)
         limit = (
             f"with {other_size}, as a grid has at most {MAX_BLOCKS:,} blocks, and {rank:,} on its "
-            "shorter side. growth='long_tail' has no such limit"
+            "shorter side. growth='natural' has no such limit"
         )
         return sizing.multiple(name, getattr(config, name), unit, most, limit)
 

@@ -80,7 +80,7 @@ class WholeHistories(blocks.Blocks):
     def by_period(self, ticks: int) -> Order:
         caveats.once(
             "in a grid, all copies of an event share one instant, so a stream in time order "
-            "repeats items far more than a real one. For caches, use growth='long_tail'."
+            "repeats items far more than a real one. For caches, use growth='natural'."
         )
         begins, counts = (x[self.live] for x in (self.blueprint.begins, self.blueprint.counts))
         return periods.of_windows(self._timeline.times, ticks, begins, counts)
@@ -98,7 +98,7 @@ def warn(config: Config, numerators: Int64s, source: Source) -> None:
     if config.shuffle == "similar":
         caveats.once(
             "with whole histories and shuffle='similar', as in 16x32_realistic, many users hold "
-            "twin histories: one real history twice. growth='long_tail' gives each user one."
+            "twin histories: one real history twice. growth='natural' gives each user one."
         )
     if config.keep == "histories":
         _warn_of_a_dominant_user(config, numerators, source)
