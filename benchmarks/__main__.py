@@ -74,6 +74,8 @@ def main() -> None:
         isolated(product.warm_up, bench)
         if flags.peer or {"prepare_csv", "prepare_jsonl"} & set(flags.only):
             isolated(stored.write_ratings, bench)
+        if {"outline", "invent", "invent_log"} & set(flags.only):
+            isolated(stored.write_outlines, bench)
         if flags.against:
             isolated(product.warm_up, bench, flags.against.resolve())
         rounds = [one_round(flags, bench) for _ in range(flags.rounds)]

@@ -83,6 +83,9 @@ CASES = {
     "sasrec": Case("files", "Export `sasrec`, with whole histories", partial(stored.export, name="sasrec", **HISTORIES)),
     "dlrm_v4": Case("files", "Export `dlrm_v4`, of two copies of `synthetic-listens`", stored.dlrm_v4),
     "disk_write": Case("machine", "Disk write, flushed (bytes)", baselines.disk_write),
+    "outline": Case("waits", "Outlining 20M events", stored.outline),
+    "invent_log": Case("waits", "Inventing 49M events with three columns, from the outline of `demo_listens`", stored.invent_log),
+    "invent": Case("waits", "Inventing and splitting 20M events", stored.invent),
     "prepare_csv": Case("waits", "Reading and splitting 20M rows of CSV", partial(stored.prepare, suffix="csv")),
     "prepare_jsonl": Case("waits", "The same of JSON lines", partial(stored.prepare, suffix="jsonl")),
     "prepare_one": Case("waits", "The same of 500,000 rows of CSV, with dates as text", partial(stored.prepare_days, files=1)),
@@ -126,6 +129,8 @@ RATIOS = [
     ("Time to the first of `train_batches`, in imports of TensorFlow", "batches.first", "ncf.import"),
     ("Time to the first of `train_dataset`, in imports of TensorFlow", "ncf.first", "ncf.import"),
     ("Time of a JAX step at 16x32 over 4x16", "jax_step.seconds", "jax_step_small.seconds"),
+    ("Time to invent 20M events over reading as many", "invent.seconds", "prepare_csv.seconds"),
+    ("Time to outline them over reading them", "outline.seconds", "prepare_csv.seconds"),
     ("Time to read 305 daily files over one file", "prepare_days.seconds", "prepare_one.seconds"),
     ("Time of the report, in passes of `users`", "users.rate", "report.rate"),
 ]

@@ -1,5 +1,6 @@
 """The paths that read or write files."""
 
+import json
 import os
 import pathlib
 import shutil
@@ -7,10 +8,12 @@ from typing import Any
 
 import numpy as np
 
+import movielens_fractal as mf
 from benchmarks import product
 from benchmarks.harness import Bench, Figures, isolated, timed
 
 _MOST_BUILT, _LEAST_EXPORTED = 1_300_000_000, 70_000_000  # interactions
+_LOG = {"with_timestamps": True, "repeats": True, "carry": "event_type,played_ratio_pct,is_organic"}
 
 
 def ratings_file(bench: Bench, suffix: str = "csv") -> pathlib.Path:
@@ -39,6 +42,33 @@ def prepare(bench: Bench, suffix: str) -> Figures:
     """With a reduced matrix that is given, so that no SVD is timed."""
     cold, file = Bench(bench.empty("cold"), {}, 0), ratings_file(bench, suffix)
     return timed(lambda: cold.expand(source=file, reduced=[[1]]).source.reading.rows)
+
+
+def outline(bench: Bench) -> Figures:
+    data = bench.expand(growth="natural", rows=1, with_timestamps=True, test_from="never")
+    return timed(lambda: len(data.outline()))
+
+
+def write_outlines(bench: Bench) -> Figures:
+    """Also has the kernels of inventing compiled."""
+    log = mf.expand("demo_listens", data_dir=bench.scratch)
+    for name, data in (("ratings", bench.expand(with_timestamps=True)), ("log", log)):
+        (bench.scratch / f"{name}.json").write_text(json.dumps(data.outline()))
+    mf.expand("1x", source=bench.scratch / "log.json", data_dir=bench.empty("cold"), **_LOG)
+    return {}
+
+
+def invent(bench: Bench) -> Figures:
+    """Does what `prepare` does, from the outline of that file."""
+    cold, file = Bench(bench.empty("cold"), {}, 0), bench.scratch / "ratings.json"
+    return timed(lambda: cold.expand(source=file, reduced=[[1]]).source.reading.rows)
+
+
+def invent_log(bench: Bench) -> Figures:
+    """Invents nearly as many events as are ever invented."""
+    fields = {"source": bench.scratch / "log.json", "data_dir": bench.empty("cold"), **_LOG}
+    factor = "225x" if bench.fields["source"] == "synthetic-20m" else "2x"
+    return timed(lambda: mf.expand(factor, **fields).source.reading.rows)
 
 
 def prepare_days(bench: Bench, files: int) -> Figures:

@@ -6,6 +6,7 @@ Each way is told the factor, and nothing else of the whole. The events of all sp
 shuffled and day by day, in batches of 1,024, through an LRU cache. That holds a tenth of the real
 items, and "top" shares count real items too. A rare item has under three events. The figures are
 means over the samples, and the errors are those of the means. Everything is held in memory.
+"Outline" invents all the people from a sample's outline, if the sample has users enough for one.
 """
 
 import argparse
@@ -21,12 +22,14 @@ import pyarrow as pa
 import movielens_fractal as mf
 
 BATCH, HOUR, DAY = 1024, 3600, 86_400
+LEAST_OUTLINED = 100  # users
 SHUFFLED = "Hottest item", "Top 1%", "Top tenth", "Distinct in a batch", "LRU hits"
 BY_DAY = "Distinct, by day", "LRU hits, by day"
 DRAWN = "Rare items", *SHUFFLED[2:], *BY_DAY
 COLOURS = {
     "Real": "#222222",
     "Natural": "#1f5fa8",
+    "Outline": "#7fb2e5",
     "Long tail": "#a9a9a9",
     "The paper's method": "#d1731c",
     "Balanced and similar": "#e9c08f",
@@ -102,6 +105,9 @@ def measure(data: mf.Expansion, real_items: int) -> Figures:
 def grown(sample: pa.Table, factor: int, seed: int) -> Iterator[tuple[str, mf.Expansion]]:
     fields = {"source": sample, "seed": seed, "with_timestamps": True, "time_unit": "s"}
     yield "Natural", mf.expand(f"{factor}x", **fields)
+    if np.unique(sample["user_id"]).size >= LEAST_OUTLINED:
+        outline = mf.expand("1x", **fields).outline()
+        yield "Outline", mf.expand(f"{factor}x", **fields | {"source": outline})
     yield "Long tail", mf.expand(rows=factor, growth="long_tail", **fields)
     cols = max(2, round(factor**0.5))  # as many items as the long tail, and one history a user
     grid = {"rows": factor, "cols": cols, "mean_keep_rate": 1 / cols, **fields}

@@ -2,6 +2,7 @@
 
 import datetime
 import functools
+import logging
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -25,6 +26,8 @@ from movielens_fractal.source.matrix import Source
 if TYPE_CHECKING:
     import pyarrow as pa
     import tensorflow as tf
+
+_log = logging.getLogger(__name__)
 
 
 class NotAGridError(Error, AttributeError):
@@ -352,6 +355,20 @@ class Expansion:
         return profile.describe(
             self._plan, batch_size, in_seconds("period", period), cache_rows, shards
         )
+
+    def outline(self) -> dict[str, Any]:
+        """Returns a few kilobytes of totals about all splits of the source, as a JSON value.
+
+        As a `source`, that gives a log of invented people. It hides each person by aggregation,
+        and is not differentially private: volumes and the sizes of bestsellers show.
+
+        >>> mf.expand("3x", source=data.outline()).num_users
+        3000
+        """
+        outline, left_out = self._plan.outline()
+        for note in left_out:
+            _log.warning("the outline leaves out %s", note)
+        return outline.to_json()
 
     def as_dataset(self, split: str = "train") -> "tf.data.Dataset":
         """Returns the records of `tfds.load`, one for each user in id order, with no storage.

@@ -184,5 +184,6 @@ def test_a_grown_sample_is_like_the_real_whole(movietweetings, real_data):
     assert (np.abs(errors("Natural")[:, 0] - 1) < 0.15).all()
     model = np.array([[0.03, 0.05, 0.0, 0.02], [0.02, 0.03, 0.04, 0.03]])
     assert (errors("Natural")[:, 1:] <= model + 0.03).all()
+    assert (errors("Outline")[:, 1:3] <= [0.05, 0.13]).all()
     assert (errors("Long tail")[:, 1:3] <= [0.06, 0.14]).all()
     assert (errors("The paper's method")[:, 1] > 0.1).all()

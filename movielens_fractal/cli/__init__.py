@@ -21,6 +21,7 @@ _SOURCE_FLAGS = [
     *TABLES,
     *(name for name, x in FIELDS.items() if x.stage & Stage.READING),
 ]
+_OUTLINE_FLAGS = ["repeats", "with_timestamps", "with_ratings", "min_rating", "time_unit"]
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -74,6 +75,9 @@ def _parser() -> argparse.ArgumentParser:
         _field_flags(sub.add_argument_group("source"), _SOURCE_FLAGS)
         if name == "verify":
             sub.add_argument("folder", help="a build or an export, or the config name of a build")
+        elif name == "outline":
+            sub.add_argument("config", nargs="?", help="a config's name, for its source")
+            _field_flags(sub.add_argument_group("what to measure"), _OUTLINE_FLAGS)
         else:
             recipe = "" if name == "build" else ", or a recipe file or its folder"
             names = f"{', '.join(presets.presets())}, a factor such as 100x, any MxN{recipe}"
@@ -147,6 +151,12 @@ def _parser() -> argparse.ArgumentParser:
         "--out", default="report.html", metavar="FILE", help="(default: %(default)s)"
     )
     report.add_argument("--overwrite", action="store_true", help="replace an earlier report")
+
+    outline = command("outline", "write a few kilobytes of totals, from which to invent a like log")
+    outline.add_argument(
+        "--out", default="outline.json", metavar="FILE", help="(default: %(default)s)"
+    )
+    outline.add_argument("--overwrite", action="store_true", help="replace an earlier outline")
     return parser
 
 

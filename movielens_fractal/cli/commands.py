@@ -7,8 +7,8 @@ from typing import Any
 
 from etils import epath
 
-from movielens_fractal.cli import TYPE_BYTES, summary
-from movielens_fractal.config import FIELDS, SPLITS
+from movielens_fractal.cli import TYPE_BYTES, outlines, summary
+from movielens_fractal.config import FIELDS, NEVER, SPLITS
 from movielens_fractal.epochs.profile import describe
 from movielens_fractal.errors import Error, check_int
 from movielens_fractal.expansion.opening import Openable, open_plan
@@ -17,6 +17,9 @@ from movielens_fractal.foundations import presets, storage
 from movielens_fractal.output import formats, publish
 from movielens_fractal.output import verify as verification
 from movielens_fractal.output.job import Tally
+from movielens_fractal.source.outlines import files as outline_files
+
+_OF_A_SOURCE = ("source", "repeats", "carry", "item_table")  # what a named config may set
 
 
 def info(arguments: Namespace) -> int:
@@ -118,11 +121,8 @@ def profile(arguments: Namespace) -> int:
     rows = arguments.cache_rows and arguments.cache_rows.split(",")
     plan = _open(arguments.config, arguments)
     sides = describe(plan, arguments.batch_size, arguments.period, rows or None, arguments.shards)
-    shape = plan.shape
-    for name, users, items in (
-        ("expansion", shape.num_users, shape.num_items),
-        ("source", shape.height, shape.width),
-    ):
+    for name, shape in (("expansion", plan.shape), ("source", plan.unexpanded().shape)):
+        users, items = shape.num_users, shape.num_items
         sides[name] |= {"num_users": users, "num_items": items}
         sides[name] |= {
             "user_table_bytes": users * row_bytes,
@@ -138,6 +138,23 @@ def report(arguments: Namespace) -> int:
     files = write.destinations(arguments.out, arguments.overwrite)
     write.write(_open(arguments.config, arguments), *files)
     print(f"Wrote {files[0]} and {files[1]}")
+    return 0
+
+
+def outline(arguments: Namespace) -> int:
+    target = storage.absolute(arguments.out)
+    if not arguments.config and "source" not in arguments:
+        raise Error("name the log to outline, with --source")
+    if target.exists() and not (arguments.overwrite and outline_files.holds_outline(str(target))):
+        remedy = "which is no outline" if arguments.overwrite else "or pass --overwrite"
+        raise Error(f"choose another --out than {target}, {remedy}")
+    named = presets.resolve(arguments.config or "1x", {})
+    of_source = {name: getattr(named, name) for name in _OF_A_SOURCE}
+    whole = Namespace(**of_source | vars(arguments) | {"with_timestamps": True, "test_from": NEVER})
+    result, left_out = _open("1x", whole).outline()
+    storage.write_text(target, outline_files.laid_out(result.to_json()) + "\n")
+    print(f"Wrote {target} ({storage.spelled(storage.size(target))})")
+    print(outlines.in_words(result, left_out))
     return 0
 
 

@@ -21,6 +21,7 @@ from movielens_fractal.config.fields import (
     rate,
     table,
 )
+from movielens_fractal.config.outline import Outline, is_outline
 from movielens_fractal.errors import (
     Error,
     check_choice,
@@ -53,8 +54,8 @@ class Config:
             is 16, or the height of `reduced`.
         cols: Block columns, n: the expansion has this many times the source's items. The default
             is 32, or the width of `reduced`.
-        source: A MovieLens release, a synthetic source, a path, or a table in memory. Or a
-            published split, as {"train": a, "test": b}, with an optional "validation".
+        source: A MovieLens release, a synthetic source, a path, a table in memory or an outline. Or
+            a published split, as {"train": a, "test": b}, with an optional "validation".
         seed: Decides which entries each block keeps and how it is shuffled.
         shuffle: "uniform" permutes each block's users and items freely, as the paper does;
             "similar" only among similar ones; "none" not at all.
@@ -96,8 +97,8 @@ class Config:
         repeats: Whether every row is an event, where a user and an item would count once.
         carry: The names of further columns that each copy of an event carries.
         item_table: A file or a table in memory with a row for each item, or True for the one that
-            comes with a MovieLens or synthetic source.
-        user_table: A file or a table in memory with a row for each user.
+            comes with a MovieLens or synthetic source, or with an outline.
+        user_table: A file or a table in memory with a row for each user, or True for an outline's.
         time_unit: What timestamps count, if they are plain numbers. `gap` and periods need it.
     """
 
@@ -106,7 +107,7 @@ class Config:
     source: Any = declare(
         "ml-20m",
         Stage.SOURCE,
-        "a MovieLens release, a synthetic source, your file, or train=FILE,test=FILE",
+        "a MovieLens release, a synthetic source, your file or outline, or train=FILE,test=FILE",
         "NAME|PATH",
         paths,
     )
@@ -174,7 +175,9 @@ class Config:
         table,
         since=4,
     )
-    user_table: Any = declare(None, Stage.SOURCE, "a row for each user", "PATH", since=4)
+    user_table: Any = declare(
+        None, Stage.SOURCE, "a row for each user, or true for an outline's", "PATH", table, since=4
+    )
     time_unit: str | None = declare(
         None,
         Stage.SOURCE | Stage.BLOCKS,
@@ -275,7 +278,7 @@ def recipe_format(config: Config) -> int:
     formats.append(growths.traits(config.growth).since)
     if config.keep == "balanced" or isinstance(config.source, dict):
         formats.append(3)
-    if config.test_from == NEVER:
+    if config.test_from == NEVER or is_outline(config.source):
         formats.append(5)
     return max(formats)
 
@@ -305,33 +308,45 @@ def to_json(config: Config) -> dict[str, Any]:
     values["columns"] = config.columns and dict(config.columns)
     values |= {"carry": list(config.carry)} if config.carry else {}
     for name in values.keys() & INPUTS:
-        values[name] = each_part(lambda x: x if is_named(x) else IN_MEMORY, values[name])
+        values[name] = each_part(_source_to_json, values[name])
     return values
+
+
+def _source_to_json(source: Any) -> Any:
+    if isinstance(source, Outline):
+        return source.to_json()
+    return source if is_named(source) else IN_MEMORY
 
 
 def _is_default(field: Declaration, value: Any) -> bool:
     return value is None if field.default is None else bool(value == field.default)
 
 
+def _has_splits(source: Any) -> bool:
+    return isinstance(source, dict) and not is_outline(source)
+
+
 def parts_of(source: Any) -> dict[str, Any]:
     """Returns the splits of a source that has them, or else the source, under no name."""
-    return source if isinstance(source, dict) else {"": source}
+    return source if _has_splits(source) else {"": source}
 
 
 def each_part(function: Callable[[Any], Any], source: Any) -> Any:
     """Applies a function to a source, or to each of its splits."""
-    if isinstance(source, dict):
+    if _has_splits(source):
         return {name: function(part) for name, part in source.items()}
     return function(source)
 
 
 def is_named(source: Any) -> bool:
-    """Tells whether a source is all names and paths, and so can be found again."""
-    return all(isinstance(part, str | bool | None) for part in parts_of(source).values())
+    """Tells whether a source is an outline or all names and paths, and so can be found again."""
+    return all(isinstance(part, str | bool | Outline | None) for part in parts_of(source).values())
 
 
 def label_of(source: Any) -> str:
     """Returns what a source is called in messages."""
+    if is_outline(source):
+        return "the outline"
     return " and ".join(x if isinstance(x, str) else "the table" for x in parts_of(source).values())
 
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from movielens_fractal.config import growths
 from movielens_fractal.config.fields import moment
+from movielens_fractal.config.outline import Outline, is_outline, parsing
 from movielens_fractal.errors import Error, check_int, check_real
 
 SPLITS = ("train", "validation", "test")
@@ -45,6 +46,8 @@ def cut(name: str, when: Any) -> int | float | str | None:
 
 
 def source(given: Any) -> Any:
+    if is_outline(given):
+        return given if isinstance(given, Outline) else parsing.from_json(given)
     if not isinstance(given, Mapping):
         return _part(given)
     if not {"train", "test"} <= given.keys() <= set(SPLITS):
@@ -63,7 +66,7 @@ def table(name: str, given: Any) -> Any:
     is_table = hasattr(given, "columns") or hasattr(given, "__arrow_c_stream__")
     if getattr(given, "ndim", 2) != 2:
         raise Error(f"{name} must have rows and columns, got a {type(given).__name__}")
-    if is_table or (isinstance(given, str) and given) or (given is True and name == "item_table"):
+    if is_table or (isinstance(given, str) and given) or given is True:
         return given
     raise Error(f"{name} must be a path, or a pandas or Arrow table, got {given!r:.60}")
 

@@ -27,6 +27,8 @@ class Traits(NamedTuple):
     default_cols: int | None  # None if the items follow from the users and the source
     users_decide_events: bool  # whether `num_events` can set nothing but the rows
     check: Callable[[Mapping[str, Any]], None]  # raises if a config's fields break a limit
+    estimates: bool = False  # whether its catalogue rests on how the source is read and split
+    invents: bool = False  # whether an outline gives it more people, and not only its own number
 
 
 def check_blocks(rows: int, cols: int, remedy: str = "") -> None:
@@ -84,7 +86,7 @@ GROWTHS = {
     "natural": Traits(
         since=5,
         noun="natural growth",
-        title="{rows}x",
+        title="Natural",
         method="by copying its users, with the new items that its rare ones predict",
         fields=(),
         short_name="{rows}x",
@@ -92,6 +94,8 @@ GROWTHS = {
         default_cols=None,
         users_decide_events=True,
         check=_check_copies,
+        estimates=True,
+        invents=True,
     ),
 }
 DEFAULT = "fractal"

@@ -26,6 +26,7 @@ from movielens_fractal.expansion.recipe import Recipe
 from movielens_fractal.foundations import presets, storage
 from movielens_fractal.source import inputs, prepare, reread
 from movielens_fractal.source.matrix import Source
+from movielens_fractal.source.outlines import files
 from movielens_fractal.source.prepare import Workspace
 
 _log = logging.getLogger(__name__)
@@ -128,6 +129,7 @@ def _root_of(path: storage.PathLike) -> storage.PathLike | None:
 def from_config(config: Config, workspace: Workspace) -> Plan:
     """Prepares the source, and has the way to grow size itself."""
     workspace.cache.sweep()
+    config = files.inlined(config)
     source = prepare.prepare(config, workspace)
     prepare.announce(source, config)
     if config.with_ratings:
@@ -140,7 +142,7 @@ def from_config(config: Config, workspace: Workspace) -> Plan:
         shape, events = plan.shape, plan.splits["train"].size
         sizes = f"{shape.num_users:,} users, {shape.num_items:,} items and {events:,}"
         _log.warning("chose %s: %s train interactions", growth.chosen(), sizes)
-        sizing.warn_of_misses(config, shape, events)
+        sizing.warn_of_misses(config, shape, events, growth.causes_of_misses(shape))
     return plan
 
 
@@ -167,7 +169,7 @@ def from_recipe(
     elif fixed := changes.keys() - {"source", *TABLES, *values_at(Stage.READING, config)}:
         raise Error(f"a recipe fixes {', '.join(sorted(fixed))}; start from a config to change it")
     else:
-        config = _anchored(override(config, changes))
+        config = _anchored(files.inlined(override(config, changes)))
     source = source or reread.as_recorded(config, recipe.digests, recipe.reading, workspace)
     prepare.announce(source, config)
     if source.digests != recipe.digests:

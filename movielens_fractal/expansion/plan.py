@@ -21,10 +21,11 @@ from movielens_fractal.config import (
     parts_of,
     to_json,
 )
+from movielens_fractal.config.outline import Outline
 from movielens_fractal.errors import Error, check_choice
 from movielens_fractal.expansion.growth import unexpanded
 from movielens_fractal.expansion.growth.base import Growth
-from movielens_fractal.expansion.growth.sizing import MAX_INTERACTIONS
+from movielens_fractal.expansion.growth.sizing import MAX_INTERACTIONS, without_targets
 from movielens_fractal.expansion.listing.combined import Context, Distinct
 from movielens_fractal.expansion.listing.shape import Shape
 from movielens_fractal.expansion.listing.split import Listing, Split
@@ -35,6 +36,8 @@ from movielens_fractal.foundations.arrays import Bools
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Schema
 from movielens_fractal.source import given, inputs, overlap, prepare, time_units
 from movielens_fractal.source.matrix import Source
+from movielens_fractal.source.outlines.inventing import size
+from movielens_fractal.source.outlines.measuring import document
 
 _log = logging.getLogger(__name__)
 
@@ -50,10 +53,10 @@ class Plan:
 
     def __post_init__(self) -> None:
         entries = sum(matrix.nnz for matrix in self.source.splits.values())
-        size = int(self.growth.copies * entries)
-        if size > MAX_INTERACTIONS:
+        count = int(self.growth.copies * entries)
+        if count > MAX_INTERACTIONS:
             raise Error(
-                f"an expansion has at most {MAX_INTERACTIONS:,} interactions, got {size:,}; "
+                f"an expansion has at most {MAX_INTERACTIONS:,} interactions, got {count:,}; "
                 "lower rows, cols, mean_keep_rate or block_rate"
             )
 
@@ -255,8 +258,22 @@ class Plan:
         return plan
 
     def unexpanded(self) -> "Plan":
-        """Returns the source as an expansion of one copy, so that it can be measured alike."""
-        return self.grown_by(unexpanded(self.config))
+        """Returns the source as an expansion of one copy, so that it can be measured alike.
+
+        An outline's is the log that it gives at its own size.
+        """
+        if not size.is_chosen(self.config):
+            return self.grown_by(unexpanded(self.config))
+        config = without_targets(self.config, {"rows": 1, "cols": None})
+        source = prepare.prepare(config, self.workspace)
+        growth = self.growth.sized(config, source, self.workspace)
+        return Plan(Recipe(growth, source.digests, source.reading), source, self.workspace)
+
+    def outline(self) -> tuple[Outline, list[str]]:
+        """Returns the outline of the source, and what that leaves out."""
+        if TIMESTAMP not in self.schema:
+            raise Error("an outline needs each event's time; expand with with_timestamps=True")
+        return document.measure(self.source, self.schema, self.ticks_per_second)
 
     def portable(self) -> tuple[Any, ...]:
         """Returns what `opening.reopened` takes in another process: no source, if it is cached."""

@@ -7,6 +7,7 @@ from typing import Any
 
 from movielens_fractal.config import FIELDS, Config, recipe_format, to_json, values_at
 from movielens_fractal.config.fields import Stage
+from movielens_fractal.config.outline import is_outline
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.growth import class_of
 from movielens_fractal.expansion.growth.base import Growth
@@ -65,6 +66,8 @@ class Recipe:
 
     @classmethod
     def from_json(cls, document: Any, label: str) -> "Recipe":
+        if is_outline(document):
+            raise Error(f"{label} is an outline; pass it as source=, or --source")
         try:
             if (version := document["format_version"]) not in FORMATS:
                 raise Error(f"it has format version {version!r}; upgrade movielens_fractal")

@@ -11,7 +11,9 @@ import tqdm
 _PATIENCE_SECONDS = 2
 
 
-def bar(description: str, total: int, unit: str, done: int = 0) -> "tqdm.tqdm[Any]":
+def bar(
+    description: str, total: int, unit: str, done: int = 0, is_shown: bool = True
+) -> "tqdm.tqdm[Any]":
     """Returns a progress bar, which redraws less often in a log than on a terminal."""
     return tqdm.tqdm(
         desc=description,
@@ -20,6 +22,7 @@ def bar(description: str, total: int, unit: str, done: int = 0) -> "tqdm.tqdm[An
         unit=f" {unit}",
         unit_scale=total > 10_000,
         mininterval=0.2 if sys.stderr.isatty() else 5,
+        **({} if is_shown else {"disable": True}),  # otherwise TQDM_DISABLE decides
     )
 
 

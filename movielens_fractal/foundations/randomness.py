@@ -56,6 +56,7 @@ class Purpose(enum.IntEnum):
     OWNERS = 28
     SLOTS = 29
     JITTER = 30
+    OUTLINES = 31
 
 
 @inline

@@ -18,6 +18,7 @@ from typing import Any
 from etils import epath
 
 from movielens_fractal.config import Config, label_of
+from movielens_fractal.config.outline import is_outline
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import storage
 from movielens_fractal.output import staging
@@ -140,10 +141,10 @@ def _staging(target: epath.Path, identity: str) -> epath.Path:
 
 def _warn_of_real_people(config: Config) -> None:
     """New ids make an expansion look invented, and files get passed on."""
-    if label_of(config.source) not in inputs.BUILT_IN:
+    if label_of(config.source) not in inputs.BUILT_IN and not is_outline(config.source):
         _log.warning(
             "these files are not anonymous: they hold the real histories of the people in %s, "
-            "under other ids. Pass them on only to those who may see the source.",
+            "under other ids. To hand a workload to others, see `movielens-fractal outline`.",
             label_of(config.source),
         )
 

@@ -24,14 +24,18 @@ def binarize(
 ) -> matrix.Stored:
     """Returns the stored form of a source, and counts in `events.reading` what it leaves out.
 
-    `given` has the split of each row, if the source came with its own.
+    `given` has the split of each row, if the source came with its own. It uses `events.carried` up,
+    so that no column is in memory twice.
     """
     dropped, width = events.reading.dropped, len(events.items.names)
-    rows: Fields = {"pairs": events.users.codes.astype(np.int64) * width + events.items.codes}
+    rows: Fields = {"pairs": np.multiply(events.users.codes, width, dtype=np.int64)}
+    rows["pairs"] += events.items.codes
     is_all_train = config.test_from == NEVER
     is_cut = config.test_from is not None and not is_all_train
     given = None if is_all_train else given
     rows |= events.carried | ({} if given is None else {"splits": given})
+    has_flags = _are_flags(events.carried.get(RATING))
+    events.carried.clear()
     if TIMESTAMP not in rows and (config.with_timestamps or is_cut):
         raise Error(
             f"{'with_timestamps' if config.with_timestamps else 'test_from'} is set, but no column "
@@ -51,12 +55,14 @@ def binarize(
         rows = _select(rows, rows["splits"] != holdout.GAP)
         _check_filled(rows["splits"], config, f"{label}: the cut", advice)
 
-    rows = _select(rows, _order(rows))
+    if not _are_in_order(rows):
+        rows = _select(rows, _order(rows))
     if not config.repeats:
         rows = _distinct(rows, dropped)
     elif rule == matrix.GIVEN and TIMESTAMP in rows and not config.with_timestamps:
         _note_overlap(rows, events.reading.notes)
-    rows["users"], rows["items"] = (x.astype(np.int32) for x in np.divmod(rows.pop("pairs"), width))
+    rows["users"], rows["items"] = (np.empty(len(rows["pairs"]), np.int32) for _ in range(2))
+    np.divmod(rows.pop("pairs"), width, rows["users"], rows["items"], casting="unsafe")
     _, sizes = holdout.runs(rows["users"])
     if config.min_rating is not None:
         dropped["users with no rating of min_rating"] = len(events.users.names) - len(sizes)
@@ -79,9 +85,8 @@ def binarize(
         lost = "users" if config.repeats else "repeats and users"
         what = f"{label}: without {lost} who have no train event, the split"
         _check_filled(rows["splits"], config, what, advice)
-    _note_losses(events, config)
-    unused = np.bincount(rows["items"], minlength=width) == 0
-    dropped["items that only dropped rows name"] = int(unused.sum())
+    _note_losses(events, has_flags and config.min_rating is None)
+    dropped["items that only dropped rows name"] = int(np.sum(~matrix.used(rows["items"], width)))
     if TIMESTAMP in rows:
         rows[TIMESTAMP], events.reading.time_unit = time_units.as_integers(
             rows[TIMESTAMP], events.time_unit
@@ -97,7 +102,10 @@ def rows_out_of_train(source: matrix.Source) -> int:
 
 
 def _select(rows: Fields, which: np.ndarray) -> Fields:
-    return {name: column[which] for name, column in rows.items()}
+    """Replaces one column at a time, and returns the same dict."""
+    for name, column in rows.items():
+        rows[name] = column[which]
+    return rows
 
 
 def _rated_at_least(min_rating: float, rows: Fields, dropped: Dropped, label: str) -> Fields:
@@ -138,6 +146,15 @@ def _note_overlap(rows: Fields, notes: list[str]) -> None:
             f"{count:,} held-out rows have the user, item and time of a row in an earlier split. "
             "Pass with_timestamps=True, and nobody is tested on those."
         )
+
+
+def _are_in_order(rows: Fields) -> bool:
+    """Tells whether the rows ascend by pair and then by time, with no tie left to break."""
+    pairs = rows["pairs"]
+    ascends = pairs[1:] > pairs[:-1]
+    if TIMESTAMP in rows:
+        ascends |= (pairs[1:] == pairs[:-1]) & (rows[TIMESTAMP][1:] > rows[TIMESTAMP][:-1])
+    return bool(ascends.all())
 
 
 def _order(rows: Fields) -> np.ndarray:
@@ -188,8 +205,14 @@ def _with_enough_times(rows: Fields, config: Config, reading: Reading, label: st
     return kept
 
 
-def _note_losses(events: Events, config: Config) -> None:
-    reading, ratings = events.reading, events.carried.get(RATING)
+def _are_flags(ratings: np.ndarray | None) -> bool:
+    if ratings is None or (ratings > 1).any():
+        return False
+    return {*np.unique(ratings[ratings >= 0])} == {0, 1}
+
+
+def _note_losses(events: Events, counts_zeros: bool) -> None:
+    reading = events.reading
     if (lacking := reading.dropped.get("rows with no user, item or time", 0)) > reading.rows / 2:
         reading.notes.append(
             f"MOST OF THE FILE IS DROPPED: {lacking / reading.rows:.0%} of the rows lack a user, "
@@ -207,12 +230,7 @@ def _note_losses(events: Events, config: Config) -> None:
         reading.notes.append(f"a user and an item that come again count once. {to_keep}")
     if len(events.items.names) == reading.rows > 1:
         reading.notes.append(f"NO ITEM COMES TWICE, so those may be no items. {_MISREAD}")
-    flags = (
-        ratings is not None
-        and not (ratings > 1).any()
-        and {*np.unique(ratings[ratings >= 0])} == {0, 1}
-    )
-    if flags and config.min_rating is None:
+    if counts_zeros:
         reading.notes.append(
             "the ratings are 0 and 1, and the zeros count as interactions too; to drop them, pass "
             "min_rating=1"

@@ -13,11 +13,14 @@ from etils import epath
 from movielens_fractal.config import IN_MEMORY, TABLES, Config, each_part, is_named, values_at
 from movielens_fractal.config.columns import ColumnRoles, check_distinct
 from movielens_fractal.config.fields import Stage
+from movielens_fractal.config.outline import Outline
 from movielens_fractal.errors import Error, no_column, suggestion
 from movielens_fractal.foundations import cache, progress, storage
 from movielens_fractal.reading import archives
 from movielens_fractal.reading.events import Events, ReadOptions
 from movielens_fractal.source import download, given, listens, releases, synthetic
+from movielens_fractal.source.outlines.inventing import log as invented
+from movielens_fractal.source.outlines.inventing.columns import Table as InventedTable
 
 if TYPE_CHECKING:  # Arrow is slow to import, and a warm start skips it
     from movielens_fractal.reading.side_tables import SideTable
@@ -31,11 +34,13 @@ def are_named(config: Config) -> bool:
 
 def fingerprints(config: Config, folders: download.Folders) -> dict[str, str]:
     """Returns what identifies the content of the source and of any tables, which are all named."""
+    if isinstance(config.source, Outline):
+        return {"source": invented.fingerprint(config)}
     by_field = {"source": fingerprint(config.source)}
     for field in (x for x in TABLES if getattr(config, x)):
         if (table := getattr(config, field)) is not True:
             by_field[field] = fingerprint(table, field)
-        elif config.source not in BUILT_IN:
+        elif field == "item_table" and config.source not in BUILT_IN:
             from movielens_fractal.source import movies
 
             by_field[field] = hashlib.sha256(movies.file_of(config.source, folders)[1]).hexdigest()
@@ -109,9 +114,14 @@ class Inputs:
     def __init__(self, config: Config, folders: download.Folders, misread: bool = False) -> None:
         self._config, self._folders = config, folders
         self._options = ReadOptions(**values_at(Stage.READING, config), misread=misread)
-        self.tables: list[SideTable] = []
+        self.tables: list[SideTable | InventedTable] = []
         self.splits: np.ndarray | None = None  # of each row, if the source has its own
-        if isinstance(config.source, dict):
+        if isinstance(config.source, Outline):
+            self.events, tables = invented.invent(config)
+            self.tables += tables
+        elif config.user_table is True:
+            raise Error("user_table must be a path, or a table; only an outline comes with one")
+        elif isinstance(config.source, dict):
             train = self._part(config.source["train"], None)
             parts = {
                 x: train if x == "train" else self._part(y, train.roles)

@@ -155,12 +155,12 @@ def stored(
 ) -> Stored:
     """Returns the stored form of rows that are sorted by user and then by item."""
     users, items = rows["users"], rows["items"]
-    (starts, _), used = holdout.runs(users), np.bincount(items, minlength=len(item_names)) > 0
+    (starts, _), is_used = holdout.runs(users), used(items, len(item_names))
     arrays = {
         "indptr": np.append(starts, len(items)).astype(np.int32),
-        "indices": (np.cumsum(used, dtype=np.int32) - 1)[items],
+        "indices": (np.cumsum(is_used, dtype=np.int32) - 1)[items],
         "user_ids": cache.pack(user_names[users[starts]].tolist()),
-        "item_ids": cache.pack(item_names[used].tolist()),
+        "item_ids": cache.pack(item_names[is_used].tolist()),
         **(_flags(rows["splits"]) if "splits" in rows else {}),
         **({"rule": cache.pack(rule)} if rule else {}),
     }
@@ -171,6 +171,13 @@ def stored(
         if attribute in rows:
             by_digest.setdefault(kind, {})[name] = _canonical(rows[attribute])
     return by_digest
+
+
+def used(items: np.ndarray, num_items: int) -> np.ndarray:
+    """Tells which items occur. `np.bincount` would copy them all to 64 bits."""
+    is_used = np.zeros(num_items, bool)
+    is_used[items] = True
+    return is_used
 
 
 def add_table(by_digest: Stored, role: str, columns: dict[Attribute, Cells]) -> None:

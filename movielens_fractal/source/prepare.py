@@ -30,6 +30,7 @@ from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import binarize, download, inputs, matrix
 from movielens_fractal.source.inputs import Inputs
 from movielens_fractal.source.matrix import Digests, Source
+from movielens_fractal.source.outlines import files
 
 _log = logging.getLogger(__name__)
 
@@ -61,7 +62,7 @@ class Workspace:
 def prepare(config: Config, workspace: Workspace) -> Source:
     """Returns the source of a config."""
     try:
-        return _prepare(config, workspace)
+        return _prepare(files.inlined(config), workspace)
     except Error as error:
         if config.columns:
             error.args = (on_top_of(config.columns, str(error)),)
@@ -133,6 +134,7 @@ def entries(digests: Digests) -> dict[str, str]:
 
 def config_digest(config: Config, workspace: Workspace) -> str:
     """Returns a digest of a config in which sources count by their content, not their path."""
+    config = files.inlined(config)
     fields = to_json(config)
     if inputs.are_named(config):
         fields |= inputs.fingerprints(config, workspace.folders)
@@ -170,19 +172,19 @@ def announce(source: Source, config: Config) -> None:
 
 
 def _store(read: Inputs, config: Config, workspace: Workspace) -> Source:
-    label, events = label_of(config.source), read.events
-    guess = Reading() if label in inputs.BUILT_IN else events.reading
+    label, events, reading = label_of(config.source), read.events, read.events.reading
+    guess = Reading() if label in inputs.BUILT_IN else reading
     with progress.waiting(f"Splitting {label}"), guess.showing_guess(config.columns):
         stored = binarize.binarize(events, config, label, read.splits)
-    events.carried.clear()  # the rows as they were read take as much room again
+    del events, read.events  # the rows as they were read take as much room again
     for table in read.tables:
         columns, notes = table.aligned(matrix.unpack_ids(stored["source"][f"{table.role}_ids"]))
         matrix.add_table(stored, table.role, columns)
-        events.reading.notes += notes
+        reading.notes += notes
     if config.columns:
-        events.reading.notes[:] = [on_top_of(config.columns, x) for x in events.reading.notes]
+        reading.notes[:] = [on_top_of(config.columns, x) for x in reading.notes]
     digests = Digests(**{kind: cache.digest(arrays) for kind, arrays in stored.items()})
     for kind, name in entries(digests).items():
         workspace.cache.get(name, stored[kind].copy)
     arrays = {name: x for of_kind in stored.values() for name, x in of_kind.items()}
-    return _assembled(arrays.copy, digests, events.reading, config.seed, workspace)
+    return _assembled(arrays.copy, digests, reading, config.seed, workspace)

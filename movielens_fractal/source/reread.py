@@ -7,6 +7,7 @@ from typing import Any
 
 from movielens_fractal.config import Config, is_named
 from movielens_fractal.config.columns import ROLES
+from movielens_fractal.config.outline import is_outline
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import inputs, prepare
@@ -18,7 +19,7 @@ def as_recorded(
 ) -> Source:
     """Returns the source with this digest: as it is read today, or else by the recorded columns."""
     digest = digests.source
-    if is_named(config.source):
+    if is_named(config.source) and not is_outline(config.source):
         inputs.fingerprint(config.source)  # a missing file is no matter of reading
     try:
         today = prepare.prepare(config, workspace)

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 
 import movielens_fractal as mf
 from movielens_fractal.expansion.kernels import slots
-from movielens_fractal.expansion.method import unseen_items
 from movielens_fractal.foundations import cache, caveats
+from movielens_fractal.source import unseen_items
 from tests import reference, support
 from tests.batches.test_events import DAY, rows
 from tests.expansion.test_growth import check_every_split
@@ -304,6 +304,15 @@ def test_another_growth_chooses_its_own_catalogue():
     assert mf.expand(tail, growth="natural").recipe == mf.expand("9x", source=log()).recipe
 
 
+@pytest.mark.parametrize("factor", [1, 9])
+@pytest.mark.parametrize(
+    "changes", [{"min_rating": 3}, {"test_from": "never"}, {"rows": 4}], ids=str
+)
+def test_a_change_to_an_open_expansion_estimates_anew(factor, changes):
+    earlier = timed(factor, log())
+    assert mf.expand(earlier, **changes).recipe == timed(factor, log(), **changes).recipe
+
+
 def test_it_loads_by_name_and_by_size(tmp_path):
     for name, fields in (
         ("demo_natural", {}),
@@ -317,7 +326,7 @@ def test_it_loads_by_name_and_by_size(tmp_path):
     assert builder.builder_config.name.startswith("3x_")
     assert tfds.builder("movielens_fractal/100x").builder_config.name == "100x"
     assert command("report", "demo_natural", "--out", tmp_path / "r.html") == 0
-    assert "4x expansion of synthetic-small" in (tmp_path / "r.html").read_text("utf-8")
+    assert "Natural expansion of synthetic-small" in (tmp_path / "r.html").read_text("utf-8")
 
 
 @pytest.mark.parametrize("shape", ["2x", "2x2"])

@@ -2,9 +2,11 @@
 
 from movielens_fractal.config import Config, override
 from movielens_fractal.expansion.growth.base import Growth
+from movielens_fractal.expansion.growth.copies.invented import Invented
 from movielens_fractal.expansion.growth.copies.long_tail import LongTail
 from movielens_fractal.expansion.growth.copies.natural import Natural
 from movielens_fractal.expansion.growth.grid.grid import Grid
+from movielens_fractal.source.outlines.inventing import size
 
 CLASSES: dict[str, type[Growth]] = {"fractal": Grid, "long_tail": LongTail, "natural": Natural}
 
@@ -13,7 +15,7 @@ def class_of(config: Config) -> type[Growth]:
     """Returns the class that grows a source as a config says."""
     if config.growth not in CLASSES:
         raise NotImplementedError(f"growth={config.growth!r} has no class in {__name__}.CLASSES")
-    return CLASSES[config.growth]
+    return Invented if size.is_chosen(config) else CLASSES[config.growth]
 
 
 def unexpanded(config: Config) -> Growth:

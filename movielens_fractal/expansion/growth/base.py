@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, ClassVar
 
 from movielens_fractal.config import Config
+from movielens_fractal.expansion.listing.shape import Shape
 from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.foundations.arrays import Float64s
 from movielens_fractal.foundations.schema import Carried
@@ -78,6 +79,14 @@ class Growth(abc.ABC):
     @abc.abstractmethod
     def chosen(self) -> str:
         """Returns the fields that targets have led to, as in "rows=4"."""
+
+    def causes_of_misses(self, shape: Shape) -> dict[str, str]:
+        """Returns for each target why it may be missed."""
+        return {
+            "num_users": f"users come in multiples of the source's {shape.height:,}",
+            "num_items": f"items come in multiples of the source's {shape.width:,}",
+            "num_events": "events come in whole histories or blocks",
+        }
 
     @abc.abstractmethod
     def summary(self, source: Source) -> list[tuple[str, str]]:

@@ -35,14 +35,10 @@ def out_of_reach(name: str, wanted: int, nearest: int, cause: str) -> Error:
     return Error(f"{name}={wanted:,} cannot be had. The nearest is {nearest:,}: {cause}.")
 
 
-def warn_of_misses(asked: Config, shape: Shape, events: int) -> None:
+def warn_of_misses(asked: Config, shape: Shape, events: int, causes: Mapping[str, str]) -> None:
     """Warns of each size that is far from the target in a config."""
-    sizes = {
-        "num_users": (shape.num_users, f"users come in multiples of the source's {shape.height:,}"),
-        "num_items": (shape.num_items, f"items come in multiples of the source's {shape.width:,}"),
-        "num_events": (events, "events come in whole histories or blocks"),
-    }
-    for name, (size, cause) in sizes.items():
+    sizes = {"num_users": shape.num_users, "num_items": shape.num_items, "num_events": events}
+    for name, size in sizes.items():
         target = getattr(asked, name)
         if target and (miss := abs(size / target - 1)) > TOLERANCE:
             _log.warning(
@@ -51,7 +47,7 @@ def warn_of_misses(asked: Config, shape: Shape, events: int) -> None:
                 f"{target:,}",
                 100 * miss,
                 f"{size:,}",
-                cause,
+                causes[name],
             )
 
 
@@ -64,7 +60,11 @@ def to_change(earlier: Config, has_named_items: bool | None, changes: Mapping[st
     is_resized = "source" in changes or changes.get("rows", earlier.rows) != earlier.rows
     if changes.get("growth", earlier.growth) != earlier.growth:
         is_resized |= growths.traits(changes["growth"]).default_cols is None
-    if not is_resized or not earlier.num_items or changes.keys() & {"cols", *TARGETS}:
+    if not earlier.num_items or changes.keys() & {"cols", *TARGETS}:
+        return earlier
+    if has_named_items is False and growths.traits(earlier.growth).estimates:
+        return dataclasses.replace(earlier, num_items=None)  # it will say what it estimates
+    if not is_resized:
         return earlier
     catalogue = f"the {earlier.num_items:,} items of the earlier {earlier.rows:,} rows"
     if has_named_items is None:

@@ -42,7 +42,7 @@ _OWNER = np.dtype(
 class Slots(NamedTuple):
     owners: np.ndarray  # a record for each source item, which one cache miss brings whole
     owner_index: RowIndex  # from a mark to its source item
-    size_ends: Int64s  # as `unseen_items.allot` gives it
+    size_ends: Int64s  # as `owners.allot` gives it
     later_copies: int
     # Only for negatives. For each item, bit c % 16 is set if copy c may have it.
     holders: np.ndarray = np.empty(0, np.uint16)

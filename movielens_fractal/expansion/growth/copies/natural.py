@@ -15,15 +15,15 @@ from movielens_fractal.expansion.kernels import slots
 from movielens_fractal.expansion.kernels.copies import Catalogue
 from movielens_fractal.expansion.kernels.copy_draws import Coded
 from movielens_fractal.expansion.kernels.source_rows import SourceRows
-from movielens_fractal.expansion.method import unseen_items
+from movielens_fractal.expansion.method import owners
 from movielens_fractal.expansion.method.spread import DAY, WEEK, Spread
-from movielens_fractal.expansion.method.unseen_items import RareItems
 from movielens_fractal.foundations import cache
 from movielens_fractal.foundations.arrays import Arrays, Int32s, Int64s
 from movielens_fractal.foundations.randomness import Purpose, derive_key
-from movielens_fractal.source import time_units
+from movielens_fractal.source import time_units, unseen_items
 from movielens_fractal.source.matrix import Source
 from movielens_fractal.source.prepare import Workspace
+from movielens_fractal.source.unseen_items import RareItems
 
 _log = logging.getLogger(__name__)
 
@@ -107,13 +107,8 @@ class Natural(Copying):
             return
         findings = "; ".join(text for _, text in self._findings(source))
         _log.warning("natural growth to %s times the users: %s", f"{self.copies:,}", findings)
-        share = self._new_items(source) / source.train.shape[1]
-        if share < _LEAST_GROWTH and self._is_estimated(source):
-            _log.warning(
-                "the catalogue grows by only %.1f%%, as the source has few items with a single "
-                "user. If it was filtered to popular items, pass the size you expect as num_items.",
-                100 * share,
-            )
+        if self._is_estimated(source):
+            warn_of_small_growth(self._new_items(source) / source.train.shape[1])
 
     def summary(self, source: Source) -> list[tuple[str, str]]:
         if self.copies == 1:
@@ -148,6 +143,16 @@ class Natural(Copying):
         return f"copies are spread over {round(width / per_second / DAY):,} days, in whole {unit}"
 
 
+def warn_of_small_growth(share: float) -> None:
+    """Warns if an estimated catalogue has grown by too small a share to be believed."""
+    if share < _LEAST_GROWTH:
+        _log.warning(
+            "the catalogue grows by only %.1f%%, as the source has few items with a single user. "
+            "If it was filtered to popular items, pass the size you expect as num_items.",
+            100 * max(share, 0),
+        )
+
+
 def _spread_of(source: Source, config: Config, store: cache.Cache) -> Spread:
     """That takes a copy of train's times, so a large source's is kept in the cache."""
     if not source.timestamps:
@@ -167,7 +172,7 @@ class _BySlot(Chooser):
 
     def __init__(self, source: Source, new_sizes: Int64s, times: int, seed: int) -> None:
         room, key = (times - 1) * source.degrees, derive_key(seed, Purpose.OWNERS)
-        counts, size_ends = unseen_items.allot(new_sizes, room, key)
+        counts, size_ends = owners.allot(new_sizes, room, key)
         self.catalogue = Catalogue.of(counts)
         key = derive_key(seed, Purpose.SLOTS)
         self.compiled = slots.Slots.of(source.degrees, self.catalogue, size_ends, times, key)

@@ -1,0 +1,1 @@
+"""From a log to its outline, in `measuring/`, and from an outline to a log, in `inventing/`."""
