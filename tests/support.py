@@ -35,16 +35,16 @@ def ratings(users=45, items=37, density=0.3, seed=0):
     )
 
 
-def write_sample_files():
+def write_sample_files(customers=30):
     """Writes the files that the manual and the docstrings name, in the working directory."""
     ratings().to_csv("ratings.csv", index=False)
     movies = ratings()[["movieId"]].drop_duplicates().assign(title="Heat", genres="Crime")
     movies.to_csv("movies.csv", index=False)
-    for name, table in zip(("events", "items", "users"), shop(), strict=True):
+    for name, table in zip(("events", "items", "users"), shop(customers=customers), strict=True):
         table.to_csv(f"{name}.csv", index=False)
 
 
-def shop(size=1500, seed=0):
+def shop(size=1500, seed=0, customers=30):
     """Returns a made-up log with repeats and gaps, its items, and all but one of its users."""
     rng = np.random.RandomState(seed)
 
@@ -52,7 +52,7 @@ def shop(size=1500, seed=0):
         return pd.Series(values).mask(rng.rand(len(values)) < 0.1)
 
     log = {
-        "customer": rng.randint(30, size=size),
+        "customer": rng.randint(customers, size=size),
         "sku": [f"s{x}" for x in (60 * rng.rand(size) ** 2).astype(int)],
         "time": 1_500_000_000 + 3600 * rng.randint(200, size=size),
         "kind": rng.choice(["view", "cart", "buy"], size, p=[0.6, 0.2, 0.2]),

@@ -51,7 +51,7 @@ def commands(page):
 def test_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     support.use_data_dir(monkeypatch, tmp_path / "data")
-    support.write_sample_files()
+    support.write_sample_files(customers=120 if page.name == "outlines.md" else 30)
     for words in commands(page):
         assert support.command(*words) == 0, words
     run(blocks(page, "python"), tmp_path)

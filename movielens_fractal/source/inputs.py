@@ -158,7 +158,7 @@ class Inputs:
 
     def _generated(self, name: str) -> Events:
         config = self._config
-        if name in listens.OUTLINES:
+        if name in listens.LOGS:
             return listens.generate(name, config.carry or ())
         if config.carry:
             raise no_column(name, config.carry[0], ())
@@ -190,6 +190,6 @@ class Inputs:
         table, source = getattr(self._config, field), self._config.source
         if table is not True:
             return _file(table, field) if isinstance(table, str) else table
-        if isinstance(source, str) and source in listens.OUTLINES:
+        if isinstance(source, str) and source in listens.LOGS:
             return pa.table(listens.tracks(source))
         return movies.table(source, None, self._folders)

@@ -18,7 +18,7 @@ from movielens_fractal.reading.events import Events, Ids, Reading
 from movielens_fractal.source.synthetic import Curve, scattered
 
 
-class Outline(NamedTuple):
+class Proportions(NamedTuple):
     degrees: Curve  # events of each user, by rank
     weights: Curve  # how often each track is discovered, by rank
     albums: int
@@ -26,8 +26,8 @@ class Outline(NamedTuple):
 
 
 # fmt: off
-OUTLINES = {
-    "synthetic-listens": Outline(
+LOGS = {
+    "synthetic-listens": Proportions(
         degrees=(
             (0, 27_600), (100, 23_000), (500, 16_000), (1_000, 11_400), (2_500, 6_300),
             (5_000, 2_900), (7_500, 950), (9_000, 250), (9_999, 60),
@@ -39,7 +39,7 @@ OUTLINES = {
         albums=337_000,
         artists=129_000,
     ),
-    "synthetic-listens-small": Outline(
+    "synthetic-listens-small": Proportions(
         degrees=((0, 2_700), (20, 1_600), (100, 630), (200, 290), (399, 60)),
         weights=((0, 900), (10, 400), (100, 80), (500, 12), (1_500, 2), (3_999, 0)),
         albums=1_400,
@@ -60,19 +60,22 @@ _SPAN, _SESSION, _TRACK = 300 * 86_400, 20, 200  # seconds; events; seconds
 
 def tracks(name: str) -> Arrays:
     """Returns the table of items. The tracks of an album, and of an artist, stand together."""
-    outline = OUTLINES[name]
-    items = np.arange(outline.weights[-1][0] + 1)
-    albums = items * outline.albums // len(items)
-    artists = albums * outline.artists // outline.albums
+    proportions = LOGS[name]
+    items = np.arange(proportions.weights[-1][0] + 1)
+    albums = items * proportions.albums // len(items)
+    artists = albums * proportions.artists // proportions.albums
     return {"item_id": items + 1, "artist_id": artists + 1, "album_id": albums + 1}
 
 
 def generate(name: str, carry: tuple[str, ...]) -> Events:
-    outline, known = OUTLINES[name], {x.name: x for x in _COLUMNS}
+    proportions, known = LOGS[name], {x.name: x for x in _COLUMNS}
     for unknown in (x for x in carry if x not in known):
         raise no_column(name, unknown, known)
     keys = [randomness.derive_key(0, randomness.Purpose.LISTENS, part) for part in range(4)]
-    degrees, weights = scattered(outline.degrees, keys[0]), scattered(outline.weights, keys[1])
+    degrees, weights = (
+        scattered(proportions.degrees, keys[0]),
+        scattered(proportions.weights, keys[1]),
+    )
     size, artists = int(degrees.sum()), tracks(name)["artist_id"]
     urn = np.repeat(np.arange(len(weights), dtype=np.int32), weights)
     firsts = np.searchsorted(artists, np.arange(artists[-1] + 2))

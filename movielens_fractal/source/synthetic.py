@@ -23,7 +23,7 @@ class Outline(NamedTuple):
 
 
 # fmt: off
-OUTLINES = {
+LOGS = {
     "synthetic-20m": Outline(
         degrees=(
             (0, 9_254), (3, 5_600), (14, 4_000), (50, 3_000), (138, 2_330), (500, 1_560),
@@ -52,7 +52,7 @@ _STARS = np.array([1, 5, 6, 13, 18, 39, 50, 78, 86, 100])
 
 def generate(name: str, in_order: bool = False) -> Events:
     """Returns the rows of a synthetic source. The order changes the times of train rows alone."""
-    outline = OUTLINES[name]
+    outline = LOGS[name]
     keys = [randomness.derive_key(0, randomness.Purpose.SYNTHETIC, part) for part in range(5)]
     degrees, weights = scattered(outline.degrees, keys[0]), scattered(outline.weights, keys[1])
     items, times = np.empty(degrees.sum(), np.int32), np.empty(degrees.sum(), np.int64)
