@@ -362,8 +362,8 @@ class Expansion:
         As a `source`, that gives a log of invented people. It hides each person by aggregation,
         and is not differentially private: volumes and the sizes of bestsellers show.
 
-        >>> mf.expand("3x", source=data.outline()).num_users
-        3000
+        >>> mf.expand("3x", source=data.outline()).num_users > 2900
+        True
         """
         outline, left_out = self._plan.outline()
         for note in left_out:

@@ -14,7 +14,7 @@ from movielens_fractal.reading.events import Events, Ids, Reading
 Curve = tuple[tuple[int, int], ...]  # (rank, value) points, joined by straight lines
 
 
-class Outline(NamedTuple):
+class Proportions(NamedTuple):
     """The shape of a synthetic source. Changing a number changes its data sets."""
 
     degrees: Curve  # ratings of each user, by rank
@@ -23,8 +23,8 @@ class Outline(NamedTuple):
 
 
 # fmt: off
-LOGS = {
-    "synthetic-20m": Outline(
+SOURCES = {
+    "synthetic-20m": Proportions(
         degrees=(
             (0, 9_254), (3, 5_600), (14, 4_000), (50, 3_000), (138, 2_330), (500, 1_560),
             (1_385, 1_080), (3_500, 720), (6_925, 500), (13_849, 322), (23_000, 219),
@@ -38,7 +38,7 @@ LOGS = {
         ),
         tastes=24,
     ),
-    "synthetic-small": Outline(
+    "synthetic-small": Proportions(
         degrees=((0, 400), (10, 200), (100, 90), (500, 34), (999, 20)),
         weights=((0, 900), (10, 500), (100, 130), (400, 25), (1_000, 4), (1_499, 1)),
         tastes=8,
@@ -52,12 +52,15 @@ _STARS = np.array([1, 5, 6, 13, 18, 39, 50, 78, 86, 100])
 
 def generate(name: str, in_order: bool = False) -> Events:
     """Returns the rows of a synthetic source. The order changes the times of train rows alone."""
-    outline = LOGS[name]
+    proportions = SOURCES[name]
     keys = [randomness.derive_key(0, randomness.Purpose.SYNTHETIC, part) for part in range(5)]
-    degrees, weights = scattered(outline.degrees, keys[0]), scattered(outline.weights, keys[1])
+    degrees, weights = (
+        scattered(proportions.degrees, keys[0]),
+        scattered(proportions.weights, keys[1]),
+    )
     items, times = np.empty(degrees.sum(), np.int32), np.empty(degrees.sum(), np.int64)
     urn = np.repeat(np.arange(len(weights), dtype=np.int32), weights)
-    _draw(degrees, urn, outline.tastes, keys[2], np.full(len(weights), -1), items, times)
+    _draw(degrees, urn, proportions.tastes, keys[2], np.full(len(weights), -1), items, times)
     users = np.repeat(np.arange(len(degrees), dtype=np.int32), degrees)
     stars = ((np.searchsorted(_STARS, np.arange(100), side="right") + 1) / 2).astype(np.float32)
     ratings = stars[randomness.choices(keys[3], np.arange(len(items)), 100)]

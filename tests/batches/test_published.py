@@ -19,7 +19,7 @@ WHOLE = pd.DataFrame({"user": np.arange(200) // 10, "item": np.arange(200)})
 TURN = WHOLE.item % 10
 PARTS = {"train": WHOLE[TURN < 6], "validation": WHOLE[TURN.isin([6, 7])], "test": WHOLE[TURN > 7]}
 GROWTHS = [{"keep": "histories", "mean_keep_rate": 0.5}, {"growth": "long_tail", "num_items": 200}]
-GROWTHS.append({"growth": "natural", "num_items": 300})
+GROWTHS.append({"growth": "natural", "num_items": 200})
 
 
 @pytest.mark.parametrize("fields", GROWTHS, ids=str)

@@ -72,7 +72,7 @@ def test_the_papers_configs_have_its_size():
     per_entry = {
         name: x.rows * x.cols * x.mean_keep_rate
         for name, (x, _, large) in presets.presets().items()
-        if not large
+        if not large and x.cols
     }
     assert per_entry["16x32"] / per_entry["4x16"] == pytest.approx(
         1_223_962_043 / 131_203_749, 1e-3

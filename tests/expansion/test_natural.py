@@ -208,7 +208,8 @@ def test_a_time_that_a_delay_would_wrap_around_is_refused():
     table.loc[0, "timestamp"] = -(2**63)
     with pytest.raises(mf.Error, match=r"too large to be spread.*missing date"):
         timed(3, table, repeats=True)
-    table.loc[0, "timestamp"] = 2**63 - 10**8
+    table["timestamp"] *= 10**9
+    table.loc[0, "timestamp"] = 2**63 - 10**17
     data = timed(3, table, test_from="never", repeats=True)
     features, _, weight = mf.sequences.event_batches(data, 1800, 1, period=10**18)[0]
     assert weight.all()
