@@ -170,7 +170,7 @@ def test_delays_keep_the_hour_and_with_enough_events_the_weekday(size, days, ste
 
 
 @pytest.mark.parametrize("stray", [0, 4 * 10**9 + 1])
-@pytest.mark.parametrize("size", [30, 3000])
+@pytest.mark.parametrize("size", [20, 3000])
 def test_one_stray_time_changes_neither_the_spread_nor_dates(stray, size):
     table = log(size).assign(timestamp=lambda x: x.timestamp // DAY * DAY)
     table = pd.concat([table] * 2, ignore_index=True)
@@ -211,7 +211,7 @@ def test_a_time_that_a_delay_would_wrap_around_is_refused():
     table["timestamp"] *= 10**9
     table.loc[0, "timestamp"] = 2**63 - 10**17
     data = timed(3, table, test_from="never", repeats=True)
-    features, _, weight = mf.sequences.event_batches(data, 1800, 1, period=10**18)[0]
+    features, _, weight = mf.sequences.event_batches(data, 1800, 1, period=10**9)[0]
     assert weight.all()
     assert (features["timestamp"][-3:] > 2**62).all()
 

@@ -30,7 +30,7 @@ def planted(tables, count, day, price, word="bot", items="one", age=117):
         "rating": price,
         "kind": np.where(numbers % 2, "view", word),
         "price": price,
-        "quantity": count,
+        "quantity": price,
         "gift": True,
         "session_id": numbers if items == "own" else count,
         "page": np.where(numbers % 2, "secret-150", word),
@@ -60,6 +60,23 @@ def test_the_file_is_the_same_whatever_a_planted_user_does(tmp_path, items):
         assert command("outline", *flags) == 0
         files.add((tmp_path / "o.json").read_bytes())
     assert len(files) == 1
+
+
+def test_a_crawler_does_not_decide_the_rows_of_a_few_rare_items():
+    events, items, users = shop.tables()
+    events["item"] %= 100
+    events.loc[:79, "item"] = 500 + np.arange(80) ** 2 // 130  # which one, two or a few users have
+    first, second = (
+        shop.opened(*planted((events, items, users), count, SUNDAY, 1e6, items="own")).outline()
+        for count in (777, 7777)
+    )
+    assert first == second
+
+
+def test_a_rare_round_number_counts_in_its_range(outline):
+    (ages,) = (column["rows"] for column in outline["user_table"] if column["name"] == "age")
+    assert [60, 65] in [row[:2] for row in ages]
+    assert sum(row[2] for row in ages) > 0.9 * 400
 
 
 EMPTY_DAYS = st.integers(-(10**7), -60).map(lambda x: START + x * DAY) | st.just(LONG_AFTER)

@@ -180,6 +180,15 @@ def test_ids_keep_their_number_and_skew(real, outline):
     assert people.age.median() == pytest.approx(49, abs=4)
 
 
+def test_an_item_keeps_its_row_when_others_are_dropped(outline):
+    def rows(**fields):
+        data = mf.expand("1x", source=outline, item_table=True, **WHOLE | fields)
+        grams = data.item_features(np.arange(data.num_items))["grams"].to_pylist()
+        return set(zip(data.source.item_ids, grams, strict=True))
+
+    assert rows(min_rating=4) < rows()
+
+
 @pytest.mark.parametrize(
     ("fields", "message"),
     [

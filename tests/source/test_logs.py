@@ -364,3 +364,11 @@ def test_the_row_of_an_id_that_a_table_lacks_is_nan_among_floats():
     columns = {attribute.name: cells.values for attribute, cells in source.tables["item"].items()}
     np.testing.assert_array_equal(np.isnan(columns["price"]), source.item_ids == "s0")
     assert not columns["brand"][source.item_ids == "s0"].any()
+
+
+def test_the_order_of_tied_rows_has_no_effect_in_a_sorted_file():
+    log = LOG.assign(time=LOG.time // 86_400 * 86_400).sort_values(["customer", "sku", "time"])
+    fields = {"repeats": True, "with_timestamps": True, "carry": "kind"}
+    tables = log, log[::-1].sort_values(["customer", "sku", "time"])
+    first, second = (mf.expand("1x", source=table, **fields).source for table in tables)
+    assert first.digests == second.digests
