@@ -250,7 +250,8 @@ def natural_delays(data):
     margin = min(max((len(times) + 49) // 100, 1), (len(times) - 1) // 2)
     width = (times[-1 - margin] - times[margin]) // 3
     step = week if width >= 8 * week and len(times) >= 100_000 else day
-    are_dates = sum((time - times[len(times) // 2]) % day > 0 for time in times) <= margin
+    offsets = [(time - times[len(times) // 2]) % day for time in times]
+    are_dates = sum(x not in (0, hour, day - hour) for x in offsets) <= margin
     delays = []
     for copy in range(count):
         steps = copy * width // count // step - count // 2 * width // count // step

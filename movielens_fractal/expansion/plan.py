@@ -227,9 +227,12 @@ class Plan:
     def ticks_per_second(self) -> Fraction:
         """How many of the timestamps' unit make a second. If that is a guess, it warns once."""
         unit = time_units.of_source(self.source, self.config.time_unit)
+        self._warn_of_guess(unit)
+        return unit.per_second
+
+    def _warn_of_guess(self, unit: time_units.Unit) -> None:
         if unit.assumption and label_of(self.config.source) not in inputs.BUILT_IN:
             _log.warning("%s: %s", label_of(self.config.source), unit.assumption)
-        return unit.per_second
 
     def past_int32(self) -> set[str]:
         """Tells which of the "ids" and the "timestamps" need 64 bits."""
@@ -273,7 +276,9 @@ class Plan:
         """Returns the outline of the source, and what that leaves out."""
         if TIMESTAMP not in self.schema:
             raise Error("an outline needs each event's time; expand with with_timestamps=True")
-        return document.measure(self.source, self.schema, self.ticks_per_second)
+        unit = document.unit_of(self.source, self.config.time_unit)
+        self._warn_of_guess(unit)
+        return document.measure(self.source, self.schema, unit)
 
     def portable(self) -> tuple[Any, ...]:
         """Returns what `opening.reopened` takes in another process: no source, if it is cached."""

@@ -97,8 +97,13 @@ def binarize(
 def rows_out_of_train(source: matrix.Source) -> int:
     """Returns how many rows the split holds out or drops, which `test_from="never"` would keep."""
     held_out = sum(split.nnz for name, split in source.splits.items() if name != "train")
+    return held_out + rows_dropped_by_split(source)
+
+
+def rows_dropped_by_split(source: matrix.Source) -> int:
+    """Returns how many rows are in no split, because of the rule that made the splits."""
     dropped = source.reading.dropped
-    return held_out + dropped.get(_IN_THE_GAP, 0) + dropped.get(_OF_DROPPED_USERS, 0)
+    return dropped.get(_IN_THE_GAP, 0) + dropped.get(_OF_DROPPED_USERS, 0)
 
 
 def _select(rows: Fields, which: np.ndarray) -> Fields:

@@ -182,6 +182,13 @@ def test_one_stray_time_changes_neither_the_spread_nor_dates(stray, size):
     assert not (expected % DAY).any()
 
 
+def test_local_midnights_are_dates_across_summer_time():
+    days = pd.to_datetime(log(days=300).timestamp // DAY, unit="D")
+    shifts = delays(timed(9, log().assign(timestamp=days.dt.tz_localize("Europe/Berlin"))))
+    assert shifts.any()
+    assert not (shifts % DAY).any()
+
+
 @pytest.mark.parametrize(("unit", "step"), [(None, 1), ("h", 24), ("D", 1)])
 def test_plain_numbers_are_spread_evenly_or_by_their_unit(unit, step):
     table = log().assign(timestamp=lambda x: x.timestamp // HOUR - 17_000 * 24)

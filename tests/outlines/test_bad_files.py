@@ -30,6 +30,7 @@ def edited(outline, path, value):
     [
         (["outline_format"], 2, "outline_format is 2, and this release reads 1; upgrade"),
         (["outline_format"], DELETED, "lacks the key 'outline_format'"),
+        (["outline_format"], "1", "outline_format must be a number"),
         (["trafic"], {}, "unknown key 'trafic'. Did you mean 'traffic'"),
         (["users", "rows", 3, 0], -4, "'count' of users.rows[3] must be a number from 0"),
         (["users", "rows", 3, 0], 2.5, "'count' of users.rows[3] must be a whole number"),
@@ -71,6 +72,7 @@ def test_the_error_names_the_place(outline, tmp_path, path, value, message):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
+        (lambda text: "// ours\n" + text, "outline: .* line 1 column 1"),
         (lambda text: text[:-40], r"line \d+ column \d+"),
         (lambda text: text.replace('"gaps"', '"gaps": 1, "gaps"'), "'gaps' stands twice"),
         (lambda text: text.replace('"about": ', '"about": ' + "[" * 10**5), "nested too deeply"),

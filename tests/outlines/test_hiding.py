@@ -35,7 +35,11 @@ def planted(tables, count, day, price, word="bot", items="one", age=117):
         "session_id": numbers if items == "own" else count,
         "page": np.where(numbers % 2, "secret-150", word),
     }
-    their_items = {"item": 10**6 + numbers, "brand_id": word, "grams": count * 1000}
+    their_items = {
+        "item": 10**6 + numbers,
+        "brand_id": np.where(numbers % 2, "brand-3", word),
+        "grams": count * 1000,
+    }
     their_row = {"user": [9999], "country": word, "age": age}
     return [
         pd.concat([table, pd.DataFrame(more)], ignore_index=True)
@@ -71,6 +75,59 @@ def test_a_crawler_does_not_decide_the_rows_of_a_few_rare_items():
         for count in (777, 7777)
     )
     assert first == second
+
+
+def test_one_user_cannot_widen_a_grid():
+    events, items, users = shop.tables(200, 3000)
+    events["price"] = events.rating // 2
+
+    def with_tester(days):
+        numbers = np.arange(1, days + 1)
+        theirs = events[:days].assign(user=999, item=7, timestamp=START - numbers * DAY)
+        theirs["price"] = 1e6 * 1.1 ** (numbers % 250)
+        return shop.opened(pd.concat([events, theirs]), items, users).outline()
+
+    for outline in (with_tester(400), with_tester(1500)):
+        assert outline["traffic"]["days_in_a_total"] == 1
+        (prices,) = (column["rows"] for column in outline["columns"] if column["name"] == "price")
+        assert [row[:2] for row in prices] == [[0, 0], [1, 1], [2, 2]]
+
+
+def test_one_users_word_does_not_turn_a_column_into_text(tmp_path):
+    events, items, users = shop.tables()
+    outlines = []
+    for price, quantity, gift in ((None, None, None), ("free", "two", "maybe")):
+        theirs = events[:1].assign(price=price, quantity=quantity, gift=gift, user=999)
+        pd.concat([events.astype(object), theirs]).to_csv(tmp_path / "events.csv", index=False)
+        outlines.append(shop.opened(tmp_path / "events.csv", items, users).outline())
+    assert outlines[0] == outlines[1]
+
+
+def test_a_bot_does_not_decide_the_unit_of_time():
+    outlines = []
+    for count in (777, 77_777):
+        events, items, users = planted(shop.tables(), count, LONG_BEFORE, 1e6)
+        events["timestamp"] *= np.where(events.user == 9999, 0, 1000)
+        outlines.append(shop.opened(events, items, users, time_unit=None).outline())
+    assert outlines[0] == outlines[1]
+    assert [*outlines[0]["traffic"]["days"]] == ["2024-01-01"]
+
+
+def test_times_that_no_date_names_are_left_out_or_refused(caplog):
+    events, items, users = shop.tables()
+    dates = events.timestamp.to_numpy().astype("datetime64[s]")
+    dates[:50] = "9999-12-31"
+    assert [
+        *shop.opened(events.assign(timestamp=dates), items, users).outline()["traffic"]["days"]
+    ] == ["2024-01-01"]
+    assert "the times of 50 events" in caplog.text
+    with pytest.raises(mf.Error, match="say what they count with time_unit"):
+        shop.opened(events, items, users, time_unit="D").outline()
+
+
+def test_it_says_when_the_split_has_dropped_users(caplog):
+    assert shop.opened(*shop.tables(400, 900), test_from=None).outline()
+    assert "rows that the split dropped; test_from='never' keeps them" in caplog.text
 
 
 def test_a_rare_round_number_counts_in_its_range(outline):

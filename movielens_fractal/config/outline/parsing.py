@@ -72,6 +72,7 @@ def _without_doubles(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
 
 def _outline(document: Any) -> Outline:
     if isinstance(document, dict) and document.get(form.FORMAT_KEY, form.FORMAT) != form.FORMAT:
+        _number(form.FORMAT_KEY, document[form.FORMAT_KEY], (form.FORMAT, 10**6))
         raise Error(
             f"its {form.FORMAT_KEY} is {document[form.FORMAT_KEY]!r:.60}, and this release reads "
             f"{form.FORMAT}; upgrade movielens_fractal"

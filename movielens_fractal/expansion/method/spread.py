@@ -33,7 +33,8 @@ class Spread(NamedTuple):
         if per_second is None:
             return cls(width, 1, 0)
         hour, day, week = (int(seconds * per_second) for seconds in (HOUR, DAY, WEEK))
-        are_dates = np.count_nonzero(times % day != middle % day) <= margin
+        midnights = [(middle + summer_time) % day for summer_time in (-hour, 0, hour)]
+        are_dates = count - np.count_nonzero(np.isin(times % day, midnights)) <= margin
         step = week if width >= 8 * week and count >= _LEAST_FOR_WEEKS else day
         return cls(width, step, 0 if are_dates else hour)
 

@@ -32,7 +32,7 @@ def holds_outline(name: str) -> bool:
 
 
 def _start_of_object(name: str) -> bytes:
-    """Returns a little more than an outline may have, of a file that starts as a JSON object.
+    """Returns a little more than an outline may have, of a file that starts as JSON or a comment.
 
     For anything else it returns nothing, and the reader of logs says what is wrong with that.
     """
@@ -44,7 +44,7 @@ def _start_of_object(name: str) -> bytes:
             return b""
         with path.open("rb") as file:
             start = file.read(64)
-            is_object = re.match(rb"[\0\s\xef\xbb\xbf\xfe\xff]*\{", start)
+            is_object = re.match(rb"[\0\s\xef\xbb\xbf\xfe\xff]*[{/#]", start)
             return bytes(start + file.read(MAX_BYTES)) if is_object else b""
     except storage.failures(ValueError):
         return b""

@@ -76,6 +76,8 @@ def _new_items(outline: Outline, config: Config, users: int, copies: int) -> int
     count, most = named - outline.num_items, int(max(times - 1, Fraction(0)) * outline.num_pairs)
     if copies > 1:  # which bring the rest
         return max(min(count, estimate), 0)
+    if times < 1:
+        raise Error("with fewer users than the outline's, the items follow; leave num_items out")
     if not 0 <= count <= most:
         nearest = outline.num_items + min(max(count, 0), most)
         cause = "the outline alone has that many" if count < 0 else "more items need more users"

@@ -16,6 +16,7 @@ from movielens_fractal.source.outlines.measuring.shares import (
 )
 
 MOST_WORDS = 20
+_NUMBER = r"^-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]?\d{1,2})?$"  # 007 is a name
 # About a tenth apart, with every whole number up to 16 and every half up to 8.
 _STEPS = (10, 11, 12, 13, 14, 15, 16, 18, 20, 22, 25, 27, 30, 32, 35, 37, 40, 45, 50, 55, 60, 65)
 _STEPS_BY_GRID = ((*_STEPS, 70, 75, 80, 90), (10, 20, 50), (10,))
@@ -54,6 +55,8 @@ def measure(
 ) -> Column | None:
     """Returns None if too few users share its values for anything to be told."""
     is_id, kind = attribute.name.lower().endswith("_id"), Kind.TEXT_IDS
+    if attribute.words and (parsed := _without_stray_words(attribute, values, holders)):
+        attribute, values, is_gap = parsed[0], parsed[1], is_gap | np.isnan(parsed[1])
     if attribute.words:
         shares = holders.shares(np.where(is_gap, -1, values), len(attribute.words))
         totals = shares.totals()
@@ -71,6 +74,25 @@ def measure(
     if not rows and holders.total(is_gap) <= holders.total(~is_gap):
         return None
     return Column(attribute.name, kind, rows, gaps)
+
+
+def _without_stray_words(
+    attribute: Attribute, codes: np.ndarray, holders: Holders
+) -> tuple[Attribute, Float64s] | None:
+    """Returns text as numbers or Booleans, if it is text only for what under ten users wrote."""
+    from movielens_fractal.reading.roles.cell_kinds import MISSING
+    from movielens_fractal.reading.values.cells import matches
+
+    words = attribute.arrow_words.fill_null("")
+    is_blank = matches(words, MISSING)
+    for pattern, stands_for in ((_NUMBER, None), ("(?i)^(true|false)$", "bool")):
+        fits = matches(words, pattern)
+        is_stray = ~fits & ~is_blank
+        if fits.any() and is_stray.any() and not holders.total(is_stray[codes]):
+            numbers, texts = np.full(len(words), np.nan), words.filter(fits)
+            numbers[fits] = texts.cast("bool" if stands_for else "float64").to_numpy(False)
+            return Attribute(attribute.name, "float64", stands_for=stands_for), numbers[codes]
+    return None
 
 
 def _words(attribute: Attribute, shares: Shares, totals: Float64s) -> list[list[object]]:

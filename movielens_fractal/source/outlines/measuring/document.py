@@ -12,6 +12,7 @@ from movielens_fractal.errors import Error
 from movielens_fractal.foundations import progress
 from movielens_fractal.foundations.arrays import Bools
 from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Schema
+from movielens_fractal.source import binarize, time_units
 from movielens_fractal.source.matrix import Source
 from movielens_fractal.source.outlines.measuring import columns, members, traffic
 from movielens_fractal.source.outlines.measuring.columns import Holders
@@ -24,6 +25,7 @@ _ABOUT = [
     "items: how many are alike, and their mean users, repeats for each user, and life.",
     "A life is the share of all traffic that passes while a user or an item is active.",
     "traffic: events by day from each date on, by weekday from Monday, and by hour in UTC.",
+    "The weekdays divide a total of several days, and do nothing to a total of one.",
     "A range of numbers ends before its 'to'. The word null stands for all that are not shown.",
     "Of ids there are only sizes: how many ids have about how many rows each.",
 ]
@@ -45,8 +47,8 @@ class _Log:
         return values if self._order is None else values[self._order]
 
 
-def measure(source: Source, schema: Schema, per_second: Fraction) -> tuple[Outline, list[str]]:
-    """`schema` has the columns of events to tell of, and `per_second` is of the timestamps."""
+def measure(source: Source, schema: Schema, unit: time_units.Unit) -> tuple[Outline, list[str]]:
+    """`schema` has the columns of events to tell of, and `unit` is that of the timestamps."""
     num_users, num_items = source.train.shape
     if num_users < LEAST_USERS:
         raise Error(
@@ -56,7 +58,7 @@ def measure(source: Source, schema: Schema, per_second: Fraction) -> tuple[Outli
     with progress.waiting("Outlining"):
         log = _Log(source)
         items = log.joined({name: x.indices for name, x in source.splits.items()})
-        seconds = _in_seconds(log.joined(source.carried[TIMESTAMP]), per_second)
+        seconds = _in_seconds(log.joined(source.carried[TIMESTAMP]), unit.per_second)
         hours, pairs = traffic.hours_of(seconds), Shares.of(log.indptr, items, num_items)
         by_time = traffic.measure(log.indptr, hours)
         events = members.Events(log.indptr, items, seconds, traffic.clock(by_time, hours))
@@ -70,6 +72,8 @@ def measure(source: Source, schema: Schema, per_second: Fraction) -> tuple[Outli
             "traffic": traffic.to_json(by_time),
         }
         notes = []
+        if dropped := binarize.rows_dropped_by_split(source):
+            notes.append(f"{dropped:,} rows that the split dropped; test_from='never' keeps them")
         if hidden := np.count_nonzero(np.isnan(events.clock)):
             notes.append(
                 f"the times of {hidden:,} events, as under {FEWEST_USERS} users share them"
@@ -81,6 +85,13 @@ def measure(source: Source, schema: Schema, per_second: Fraction) -> tuple[Outli
     except Error as error:
         remedy = "If a few users, such as crawlers, have most of its events, remove them."
         raise Error(f"{str(error).rstrip('.')}. {remedy}") from None
+
+
+def unit_of(source: Source, given: str | None) -> time_units.Unit:
+    """Guesses from one time of each user, so that a bot cannot decide. `given` is `time_unit`."""
+    indptr, times = source.train.indptr, source.carried[TIMESTAMP]["train"]
+    firsts = indptr[:-1][np.diff(indptr) > 0]
+    return time_units.Unit.of(times[firsts], source.reading.time_unit, given)
 
 
 def _in_seconds(times: np.ndarray, per_second: Fraction) -> np.ndarray:

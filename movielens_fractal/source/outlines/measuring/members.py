@@ -43,8 +43,14 @@ def of_users(events: Events, pairs: Shares) -> Float64s:
 
 
 def item_shares(pairs: Shares) -> Shares:
-    """Returns each item as an amount of 1, divided among its users."""
-    return pairs._replace(amounts=(1 / np.maximum(pairs.crowds(), 1))[pairs.cells])
+    """Returns each item that counts as an amount of 1, divided among its users."""
+    sizes = pairs.crowds()
+    counted = np.where(_are_past_the_cap(pairs, sizes), -1, np.arange(len(sizes)))
+    return _one_for_each_item(pairs, sizes).regrouped(counted, len(sizes))
+
+
+def _one_for_each_item(pairs: Shares, sizes: Int64s) -> Shares:
+    return pairs._replace(amounts=(1 / np.maximum(sizes, 1))[pairs.cells])
 
 
 def of_items(events: Events, pairs: Shares) -> tuple[Float64s, Float64s]:
@@ -53,7 +59,7 @@ def of_items(events: Events, pairs: Shares) -> tuple[Float64s, Float64s]:
     counted = np.flatnonzero((sizes > 0) & ~_are_past_the_cap(pairs, sizes))
     rows = np.full(len(sizes), -1)
     rows[counted] = _rows_of(sizes[counted], lives[counted], _fewest_items)
-    members, of_one = np.bincount(rows[counted]), item_shares(pairs)
+    members, of_one = np.bincount(rows[counted]), _one_for_each_item(pairs, sizes)
 
     def totals(amounts: Float64s) -> Float64s:
         return pairs._replace(amounts=amounts).regrouped(rows, len(members)).totals()

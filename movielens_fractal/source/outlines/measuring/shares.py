@@ -50,9 +50,11 @@ class Shares(NamedTuple):
     def narrowest(self, grids: Iterable[np.ndarray]) -> tuple[int, Float64s] | None:
         """Returns the first grid that hides under a tenth of the shares, by place, and its totals.
 
-        A grid has the wider cell of each cell.
+        A grid has the wider cell of each cell. A user's say in the choice is capped too.
         """
-        crowds = self.crowds()
+        sizes = np.diff(self.indptr)
+        says = np.minimum(cap_among(sizes) / np.maximum(sizes, 1), 1)
+        crowds = np.bincount(self.cells, np.repeat(says, sizes), self.num_cells)
         for place, grid in enumerate(grids):
             totals = self.regrouped(grid, int(grid.max()) + 1).totals()
             if crowds[totals[grid] == 0].sum() < _MOST_HIDDEN * crowds.sum():

@@ -12,24 +12,32 @@ from movielens_fractal.source.outlines.measuring.shares import Shares, two_digit
 HOUR = 3600
 _LONGEST_PAUSE = 14  # totals of 0 that a run of days may have in a row
 _FIRST_DAY, _LAST_DAY = -700_000, 2_900_000  # well within the years 1 to 9999
+_UNDATED = 24 * (_FIRST_DAY - DAY_WIDTHS[-1] - 1)  # an hour that no total covers
 _MONDAY = -3  # the last one before 1970
 
 
 def hours_of(seconds: Int64s) -> Int32s:
-    """Returns hours since 1970. Those that no date could name move to the first or the last day."""
-    return np.clip(seconds // HOUR, 24 * _FIRST_DAY, 24 * _LAST_DAY).astype(np.int32)
+    """Returns hours since 1970. Those that no date could name are all `_UNDATED`."""
+    hours = seconds // HOUR
+    hours[(hours < 24 * _FIRST_DAY) | (hours > 24 * _LAST_DAY)] = _UNDATED
+    return hours.astype(np.int32)
 
 
 def measure(indptr: np.ndarray, hours: Int32s) -> Traffic:
     """Weekdays and hours count only the days that are shown, or they would tell of the others."""
-    earliest, latest = int(hours.min()) // 24, int(hours.max()) // 24
+    is_dated = hours != _UNDATED
+    if not is_dated.any():
+        raise Error("the times lie outside the years 1 to 9999; say what they count with time_unit")
+    latest = int(hours.max()) // 24
+    earliest = int(hours.min(where=is_dated, initial=24 * latest)) // 24
     origin = earliest - (earliest - _MONDAY) % DAY_WIDTHS[-1]  # where a cell of each width starts
-    days, every_day = hours // 24 - origin, np.arange(latest - origin + 1)
+    days = np.where(is_dated, hours // 24 - origin, np.int32(-1))
+    every_day = np.arange(latest - origin + 1)
     by_day = Shares.of(indptr, days, len(every_day))
     width, totals = _on_grid(by_day, DAY_WIDTHS, "days")
     is_shown = totals[every_day // width] > 0
     by_weekday = by_day.regrouped(np.where(is_shown, every_day % 7, -1), 7)
-    by_hour = Shares.of(indptr, np.where(is_shown[days], hours % 24, np.int32(-1)), 24)
+    by_hour = Shares.of(indptr, np.where(is_shown[days] & is_dated, hours % 24, np.int32(-1)), 24)
     listed = _with_short_pauses(np.flatnonzero(totals))
     figures = (
         totals[listed],
