@@ -45,7 +45,7 @@ def prepare(bench: Bench, suffix: str) -> Figures:
 
 
 def outline(bench: Bench) -> Figures:
-    data = bench.expand(growth="natural", rows=1, with_timestamps=True, test_from="never")
+    data = bench.expand(growth="natural", rows=1, cols=1, with_timestamps=True, test_from="never")
     return timed(lambda: len(data.outline()))
 
 
