@@ -10,8 +10,8 @@ import numpy as np
 import scipy.sparse
 from numpy.typing import ArrayLike
 
+from movielens_fractal import profiling
 from movielens_fractal.config import Config, growths
-from movielens_fractal.epochs import profile
 from movielens_fractal.errors import Error, check_int, in_seconds, no_column
 from movielens_fractal.expansion import opening, plan
 from movielens_fractal.expansion.growth.grid import derived
@@ -336,24 +336,35 @@ class Expansion:
         period: float | datetime.timedelta | np.timedelta64 | None = None,
         cache_rows: Sequence[int | str] | None = None,
         shards: int = 64,
+        *,
+        length: int | None = None,
+        features: Sequence[str] | None = None,
     ) -> dict[str, dict[str, Any]]:
         """Measures the stream of train events from a sample, for the "expansion" and its "source".
 
-        Each has "distinct_users" and "distinct_items", as shares of a batch; "hottest_item", as a
-        share of the events; "shard_skew", the fullest shard over the mean; "lru", a warm cache's
-        hit rate by its rows, or None if the sample cannot fill it; and the "events" seen.
+        The "tables" of each describe every embedding table as event batches use it: its "rows",
+        the "lookups" of a sample by feature, the "distinct" ids of a batch, the "hottest" id's
+        share, the fullest shard over the mean by modulo ("shard_skew") and by range
+        ("range_skew"), the "cache_hits" among a batch's distinct ids, and the "events" seen. A hit
+        rate is None if the sample cannot fill the cache.
+
+        The other keys count one lookup an event: "distinct_users" and "distinct_items", as shares
+        of a batch; "hottest_item"; "shard_skew"; "lru", the hit rates; and "events".
 
         Args:
             batch_size: Events in a batch.
             period: As in `sequences.event_batches`; None for one global shuffle.
-            cache_rows: The sizes of the caches. The default is 0.1%, 1% and 10% of the items.
-            shards: An item's shard is its id modulo this.
+            cache_rows: The sizes of the caches. The default is 0.1%, 1% and 10% of a table's rows.
+            shards: Into how many parts a table is cut.
+            length: As in `sequences.event_batches`; None for no histories.
+            features: As in `sequences.event_batches`.
 
-        >>> 0 < data.profile(1024, cache_rows=[500])["expansion"]["lru"][500] < 1
-        True
+        >>> data.profile(1024, length=20)["expansion"]["tables"]["item_id"]["lookups"]["item_id"]
+        1.0
         """
-        return profile.describe(
-            self._plan, batch_size, in_seconds("period", period), cache_rows, shards
+        period = in_seconds("period", period)
+        return profiling.describe(
+            self._plan, batch_size, period, cache_rows, shards, length, features
         )
 
     def outline(self) -> dict[str, Any]:
@@ -385,21 +396,25 @@ class Expansion:
         split: str = "train",
         batch_size: int = 65536,
         shuffle_seed: int | None = None,
+        epochs: int | None = 1,
+        input_context: "tf.distribute.InputContext | None" = None,
         *,
         xla: bool | None = None,
         local: bool | None = None,
     ) -> "tf.data.Dataset":
-        """Returns every interaction once, in batches {"user_id", "item_id", "weight"}.
+        """Returns every interaction once an epoch, in batches {"user_id", "item_id", "weight"}.
 
-        The order is that of `interactions`, or a global shuffle if there is a seed. The last
-        batch is padded with weight 0. With `with_ratings` there is also a "rating", and
-        with `with_timestamps` a "timestamp". `xla` and `local` are as in `ncf.train_dataset`.
+        The order is that of `interactions`, or with a seed, a new global shuffle in each epoch. An
+        epoch's last batch is padded with weight 0. With `with_ratings` there is also a "rating",
+        and with `with_timestamps` a "timestamp". The other arguments are as in `ncf.train_dataset`.
 
         >>> pairs = data.as_pairs("train", 1024, shuffle_seed=0, local=True)
         """
         from movielens_fractal.streams import pairs
 
-        return pairs.dataset(self._plan, split, batch_size, shuffle_seed, xla, local)
+        return pairs.dataset(
+            self._plan, split, batch_size, shuffle_seed, epochs, input_context, xla, local
+        )
 
     def _keep_rates_for(self, name: str) -> Float64s:
         """Returns the keep rates, or raises that the attribute `name` needs a grid."""

@@ -187,3 +187,24 @@ def test_a_grown_sample_is_like_the_real_whole(movietweetings, real_data):
     assert (errors("Outline")[:, 1:3] <= [0.05, 0.13]).all()
     assert (errors("Long tail")[:, 1:3] <= [0.06, 0.14]).all()
     assert (errors("The paper's method")[:, 1] > 0.1).all()
+
+
+def test_torchrecs_planner_takes_the_profile():
+    support.needs("torchrec")
+    script = """
+import plan_torchrec as example, movielens_fractal as mf
+flags = example.parse_flags()
+tables = example.profile(mf.expand("demo_listens"), flags)
+items, cached = tables["item_id"], example.cache_statistics(tables["item_id"])
+assert abs(1 - cached.expected_miss_rate(0.3) - items["cache_hits"][2400]) < 1e-6
+assert (cached.expected_miss_rate(0), cached.expected_miss_rate(1)) == (1, 0)
+example.profile = lambda *_: tables
+example.main()
+example.parse_flags = lambda: flags
+flags.gpu_gb = 0.003
+example.main()
+"""
+    printed = support.run("-c", script, "--length=10", cwd=EXAMPLES).stdout
+    roomy, tight = re.findall(r"^item_id +8,000 +10\.\d .*", printed, re.M)
+    assert roomy.endswith("on the GPU")
+    assert "cached, which hits" in tight

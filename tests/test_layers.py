@@ -18,7 +18,7 @@ LAYERS = [
     "expansion",
     "epochs output kronecker",
     "batches",
-    "streams",
+    "profiling streams",
     "api report builds",
     "movielens_fractal_dataset_builder metrics ncf sequences",
     "cli",

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, overload
 
 import numpy as np
 
-from movielens_fractal.batches import partitions
+from movielens_fractal.batches import embeddings, partitions
 from movielens_fractal.epochs.schedule import Schedule
 from movielens_fractal.errors import Error, check_int
 from movielens_fractal.expansion import opening
@@ -116,9 +116,10 @@ class Batches:
             yield from batches
 
     def partition_limits(self, cores: int, *, exact: bool = False) -> dict[str, tuple[int, int]]:
-        """Returns SparseCore's (max_ids, max_unique_ids) for a partition, for each array of ids.
+        """Returns SparseCore's (max_ids, max_unique_ids) for a partition, for each feature of ids.
 
-        They are those of the global batches, and so the same on every host. Where these are few,
+        Those are the users, the items, and any columns of text or ids, with their padding. The
+        limits are those of the global batches, and so the same on every host. Where these are few,
         all are looked at. Otherwise the limits are 1.5 times the most that a sample of steps needs.
 
         Args:
@@ -140,8 +141,10 @@ class Batches:
         most = max(64, _VALUES_SURVEYED // (schedule.batch_size * self._maker.width))
         steps = self._steps if exact else partitions.sample(self._steps, schedule.steps, most)
 
+        tables = embeddings.tables(self._plan)
+
         def needs(step: int) -> partitions.Limits:
-            return partitions.needs(whole._computed(range(step, step + 1))[0][0], cores)
+            return partitions.needs(whole._computed(range(step, step + 1))[0][0], tables, cores)
 
         with progress.waiting(f"Measuring the partitions of {len(steps):,} steps"):
             of_steps = parallel.ordered_map(needs, steps, 2 * whole._maker.task_bytes)

@@ -13,31 +13,34 @@ from movielens_fractal.foundations.arrays import Arrays, Int64s, aligned
 _ROWS_AT_ONCE = 1 << 15  # their work space stays in the cache
 
 
-def maker(epoch: Pairs) -> Maker:
+def maker(epoch: Pairs, epochs: int | None) -> Maker:
     split, schedule = epoch.split, epoch.schedule
     bounds = {"user_id": split.shape.num_users, "item_id": split.shape.num_items}
     types: dict[str, Any] = dict.fromkeys(bounds, split.shape.dtype) | {
         x.name: x.dtype for x in split.schema
     }
 
-    def compute(_: Int64s, firsts: Int64s) -> Arrays:
-        """The steps are consecutive, and so their rows are."""
+    def compute(numbers: Int64s, firsts: Int64s) -> Arrays:
         shape = len(firsts), schedule.size
         batch = {name: aligned(shape, x) for name, x in (types | {"weight": np.float32}).items()}
+        chosen = (firsts[:, None] + np.arange(schedule.size)).clip(max=split.size - 1)
+        if epoch.key is not None:
+            keys = np.where(numbers == 0, epoch.key, randomness.hashes(epoch.key, numbers))
+            for key in np.unique(keys):
+                in_epoch = chosen[keys == key].reshape(-1)
+                shuffled = randomness.permuted(key, split.size, in_epoch)
+                chosen[keys == key] = shuffled.reshape(-1, schedule.size)
         flat = {name: values.reshape(-1) for name, values in batch.items()}
-        real = min(len(flat["weight"]), split.size - firsts[0])
-        for start, stop in parallel.spans(0, real, _ROWS_AT_ONCE):
-            numbers, at = firsts[0] + np.arange(start, stop), slice(start, stop)
-            if epoch.key is not None:
-                numbers = randomness.permuted(epoch.key, split.size, numbers)
-            flat["user_id"][at], flat["item_id"][at], carried = split.interactions(
-                numbers, split.schema
-            )
-            flat["weight"][at] = 1
+        for span in parallel.spans(0, chosen.size, _ROWS_AT_ONCE):
+            at = slice(*span)
+            users, items, carried = split.interactions(chosen.reshape(-1)[at], split.schema)
+            flat["user_id"][at], flat["item_id"][at], flat["weight"][at] = users, items, 1
             for attribute, values in carried.items():
                 flat[attribute.name][at] = values
-        for name, values in flat.items():
-            values[real:] = padding_ids(schedule, firsts[-1], bounds[name]) if name in bounds else 0
+        for k in np.flatnonzero(firsts + schedule.size > schedule.rows):
+            for name, values in batch.items():
+                padding = padding_ids(schedule, firsts[k], bounds[name]) if name in bounds else 0
+                values[k, schedule.real(firsts[k]) :] = padding
         return batch
 
-    return Maker(schedule, 1, 1, compute)
+    return Maker(schedule, epochs, 1, compute)

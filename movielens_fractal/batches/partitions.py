@@ -4,15 +4,16 @@ Each core takes an equal slice of a batch's rows, and sends an id to the core th
 modulo the cores. That is a partition. Past the limits that a table was given, ids are dropped.
 """
 
+import math
 from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from movielens_fractal.foundations.arrays import Arrays
+from movielens_fractal.batches.embeddings import Table
+from movielens_fractal.foundations.arrays import Arrays, Int64s
 
 Limits = dict[str, tuple[int, int]]
 
-IDS = ("user_id", "item_id", "item_ids")
 _MARGIN = 1.5
 
 
@@ -33,21 +34,32 @@ def limits(of_steps: Iterable[Limits], sampled: bool) -> Limits:
     return {name: (int(margin * ids), int(margin * unique)) for name, (ids, unique) in most.items()}
 
 
-def needs(features: Arrays, cores: int) -> Limits:
-    """Returns the most ids, and the most distinct ids, in any partition of one batch."""
+def needs(features: Arrays, tables: Sequence[Table], cores: int) -> Limits:
+    """Returns the most ids, and the most distinct ids, in any partition of one batch.
+
+    The padding counts too, since a trainer that takes the arrays as they are looks it up.
+    """
     most = {}
-    for name in (x for x in IDS if x in features):
-        ids = features[name].reshape(-1)
-        sizes = np.full(cores, len(ids) // cores)
-        if name == "item_ids" and "lengths" in features:
-            sizes = features["lengths"].reshape(cores, -1).sum(axis=1)
-        # With the sender above the id, one sort brings the repeats together.
-        rounds = int(ids.max(initial=0)) // cores + 1
-        keys = np.sort(np.repeat(np.arange(cores) * (rounds * cores), sizes) + ids)
-        partitions = np.repeat(np.arange(cores) * cores, sizes) + keys - keys // cores * cores
-        distinct = partitions[np.diff(keys, prepend=-1) != 0]
-        most[name] = _commonest(partitions), _commonest(distinct)
+    for table in tables:
+        for name in (x for x in (table.name, table.in_histories) if x in features):
+            assert name is not None
+            ids = table.rows_of(features[name])
+            sizes = np.full(cores, ids.size // cores)
+            if name == table.in_histories and "lengths" in features:
+                events = features["lengths"].reshape(cores, -1).sum(axis=1)
+                sizes = events * math.prod(ids.shape[1:])
+            most[name] = _fullest(ids.reshape(-1), sizes)
     return most
+
+
+def _fullest(ids: np.ndarray, sizes: Int64s) -> tuple[int, int]:
+    """Returns what `needs` does for one feature. `sizes` has how many ids each core sends."""
+    cores = len(sizes)
+    # With the sender above the id, one sort brings the repeats together.
+    rounds = int(ids.max(initial=0)) // cores + 1
+    keys = np.sort(np.repeat(np.arange(cores) * (rounds * cores), sizes) + ids)
+    partitions = np.repeat(np.arange(cores) * cores, sizes) + keys - keys // cores * cores
+    return _commonest(partitions), _commonest(partitions[np.diff(keys, prepend=-1) != 0])
 
 
 def _commonest(numbers: np.ndarray) -> int:

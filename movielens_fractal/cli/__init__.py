@@ -120,12 +120,10 @@ def _parser() -> argparse.ArgumentParser:
 
     command("verify", "check every file of a build or an export against its recipe")
 
-    profile = command(
-        "profile", "measure what the stream does to a batch, to shards and to a cache"
-    )
+    profile = command("profile", "measure what the stream does to each embedding table")
     for name, default, text in (
         ("batch-size", 65536, "events in a batch"),
-        ("shards", 64, "an item's shard is its id modulo this"),
+        ("shards", 64, "into how many parts a table is cut"),
         ("width", 128, "numbers in a row of an embedding table"),
     ):
         text += " (default: %(default)s)"
@@ -142,7 +140,13 @@ def _parser() -> argparse.ArgumentParser:
     profile.add_argument(
         "--cache-rows",
         metavar="N,N",
-        help="as in 50k,500k (default: 0.1%%, 1%% and 10%% of the items)",
+        help="as in 50k,500k (default: 0.1%%, 1%% and 10%% of a table's rows)",
+    )
+    profile.add_argument(
+        "--length", type=int, metavar="N", help="events in a history (default: no histories)"
+    )
+    profile.add_argument(
+        "--features", metavar="NAME,NAME", help="the columns that the model takes (default: all)"
     )
     profile.add_argument("--json", action="store_true", help="print JSON")
 

@@ -7,9 +7,8 @@ from typing import Any
 
 from etils import epath
 
-from movielens_fractal.cli import TYPE_BYTES, outlines, summary
+from movielens_fractal.cli import TYPE_BYTES, outlines, profiles, summary
 from movielens_fractal.config import FIELDS, NEVER, SPLITS
-from movielens_fractal.epochs.profile import describe
 from movielens_fractal.errors import Error, check_int
 from movielens_fractal.expansion.opening import Openable, open_plan
 from movielens_fractal.expansion.plan import Plan
@@ -17,6 +16,7 @@ from movielens_fractal.foundations import presets, storage
 from movielens_fractal.output import formats, publish
 from movielens_fractal.output import verify as verification
 from movielens_fractal.output.job import Tally
+from movielens_fractal.profiling import describe
 from movielens_fractal.source.outlines import files as outline_files
 
 _OF_A_SOURCE = ("source", "repeats", "carry", "item_table")  # what a named config may set
@@ -120,15 +120,16 @@ def profile(arguments: Namespace) -> int:
     row_bytes = check_int("width", arguments.width, 1) * TYPE_BYTES[arguments.dtype]
     rows = arguments.cache_rows and arguments.cache_rows.split(",")
     plan = _open(arguments.config, arguments)
-    sides = describe(plan, arguments.batch_size, arguments.period, rows or None, arguments.shards)
-    for name, shape in (("expansion", plan.shape), ("source", plan.unexpanded().shape)):
-        users, items = shape.num_users, shape.num_items
-        sides[name] |= {"num_users": users, "num_items": items}
-        sides[name] |= {
-            "user_table_bytes": users * row_bytes,
-            "item_table_bytes": items * row_bytes,
-        }
-    print(json.dumps(sides, indent=2) if arguments.json else summary.workload(sides, arguments))
+    features = None if arguments.features is None else re.findall("[^,]+", arguments.features)
+    stream = arguments.batch_size, arguments.period, rows or None, arguments.shards
+    sides = describe(plan, *stream, arguments.length, features)
+    for side in sides.values():
+        for table in side["tables"].values():
+            table["bytes"] = table["rows"] * row_bytes
+        for role in ("user", "item"):
+            table = side["tables"][f"{role}_id"]
+            side |= {f"num_{role}s": table["rows"], f"{role}_table_bytes": table["bytes"]}
+    print(json.dumps(sides, indent=2) if arguments.json else profiles.in_words(sides, arguments))
     return 0
 
 

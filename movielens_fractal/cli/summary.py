@@ -1,8 +1,5 @@
-"""What `movielens-fractal info` and `profile` show."""
+"""What `movielens-fractal info` shows."""
 
-import itertools
-from argparse import Namespace
-from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -107,30 +104,3 @@ def table(facts: dict[str, Any], growth: list[tuple[str, str]]) -> str:
         *counts(source),
     ]
     return "\n".join(f"{name:<13}{value}" for name, value in lines)
-
-
-def workload(sides: dict[str, dict[str, Any]], flags: Namespace) -> str:
-    def line(label: str, key: str, spell: Callable[[Any], str]) -> tuple[str, ...]:
-        return label, *(spell(side[key]) for side in sides.values())
-
-    def caches(side: dict[str, Any]) -> Iterator[str]:
-        for rows, rate in side["lru"].items():
-            yield f"{'not filled' if rate is None else format(rate, '.1%')} at {rows:,} rows"
-
-    count, share, row = "{:,}".format, "{:.1%}".format, f"{flags.width} x {flags.dtype}"
-    order = f"In periods of {flags.period:g} s" if flags.period else "Shuffled"
-    hits = itertools.zip_longest(*map(caches, sides.values()), fillvalue="")
-    lines = [
-        (order, "Expansion", "Source"),
-        line("Users", "num_users", count),
-        line("Items", "num_items", count),
-        line(f"Table of users, {row}", "user_table_bytes", storage.spelled),
-        line(f"Table of items, {row}", "item_table_bytes", storage.spelled),
-        line(f"Distinct users in {flags.batch_size:,} events", "distinct_users", share),
-        line(f"Distinct items in {flags.batch_size:,} events", "distinct_items", share),
-        line("The hottest item's share", "hottest_item", "{:.3%}".format),
-        line(f"Fullest of {flags.shards} shards, over the mean", "shard_skew", "{:.2f}".format),
-        *(("Hits of a warm LRU cache", *rates) for rates in hits),
-        line("Events seen", "events", count),
-    ]
-    return "\n".join("{:<38}{:>30}{:>30}".format(*cells) for cells in lines)

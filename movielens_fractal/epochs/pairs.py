@@ -9,14 +9,18 @@ from movielens_fractal.foundations.randomness import Purpose, derive_key
 
 
 class Pairs(NamedTuple):
-    """There is a row for each interaction."""
+    """An epoch has a row for each interaction.
+
+    `key` names the permutation that shuffles the first epoch. That of a later one is the hash of
+    its number under `key`.
+    """
 
     split: Split
     schedule: Schedule
-    key: int | None  # names the permutation that shuffles them
+    key: int | None
 
     @classmethod
-    def of(cls, split: Split, batch_size: int, seed: int | None) -> "Pairs":
-        schedule = Schedule(split.size, Shard().checked("batch_size", batch_size), Shard())
+    def of(cls, split: Split, batch_size: int, seed: int | None, shard: Shard) -> "Pairs":
+        schedule = Schedule(split.size, shard.checked("batch_size", batch_size), shard)
         key = None if seed is None else derive_key(check_seed("shuffle_seed", seed), Purpose.ORDER)
         return cls(split, schedule, key)

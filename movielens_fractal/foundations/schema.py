@@ -56,6 +56,14 @@ class Cells(NamedTuple):
     values: np.ndarray
     sizes: np.ndarray  # of lists; -1 where there is none, or no value
 
+    def of_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
+        """Returns the values of some rows. Lists come end to end, with their lengths."""
+        if self.values.ndim == 1:
+            return self.values[rows], None
+        sizes = np.maximum(self.sizes[rows], 0)
+        places = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
+        return self.values[np.repeat(rows, sizes), places], sizes
+
 
 def taken(carried: Carried, which: np.ndarray) -> Carried:
     return {attribute: values[which] for attribute, values in carried.items()}

@@ -7,12 +7,12 @@ import numpy as np
 from etils import epath
 
 from movielens_fractal.config import IN_MEMORY, INPUTS, each_part, to_json
-from movielens_fractal.epochs import profile
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.growth.grid import derived
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import progress
 from movielens_fractal.foundations.arrays import Float64s
+from movielens_fractal.profiling import stream
 from movielens_fractal.report import measures, next_item, spectrum
 
 MAX_USERS, MAX_ITEMS = 30_000_000, 8_000_000  # there is a sum for each, and a vector for an item
@@ -58,7 +58,7 @@ def _hit_rates(plan: Plan, name: str) -> dict[str, list[float]]:
     """Returns the curve of an LRU cache under the shuffled stream, as far as a sample fills it."""
     items = plan.shape.num_items
     sizes = sorted({math.ceil(share * items) for share in np.geomspace(0.001, 0.5, 10)})
-    by_rows = profile.measure(plan, 1024, None, sizes, 1, name)["lru"]
+    by_rows = stream.measure(plan, 1024, None, sizes, 1, name)["lru"]
     rates = {rows: rate for rows, rate in by_rows.items() if rate is not None}
     return {
         "rows": [*rates],

@@ -75,6 +75,7 @@ class Split(Listing, Protocol):
     """One split of an expansion."""
 
     counting_cost: int  # about how many entries `item_counts` goes through
+    history_cost: int = 0  # and `draft_histories`, for a user, besides those that it gives
 
     def draft_histories(
         self,

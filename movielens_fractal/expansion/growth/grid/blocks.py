@@ -81,6 +81,7 @@ class Blocks(Split):
         self.size, self.row_blocks = int(self._offsets[-1]), np.diff(self.live_indptr)
         visited = self.size if len(begins) else len(self.live) * matrix.nnz
         self.counting_cost = visited + 10**5 * len(self.live)
+        self.history_cost = len(self.live) * (1 if len(begins) else matrix.nnz // height) // m
         self.row_sizes = np.diff(self._offsets[self.live_indptr])
 
     @abc.abstractmethod

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 import movielens_fractal as mf
-from movielens_fractal.epochs import lru, profile
+from movielens_fractal.profiling import lru, stream
 from tests import support
 
 DAY = 86_400
@@ -28,7 +28,7 @@ def plain_lru(items, rows):
     return hits, seen
 
 
-def stream(data, period):
+def all_events(data, period):
     users, items, _, weights = support.joined(
         mf.sequences.event_batches(data, 65536, 1, period=period, seed=5)
     )
@@ -44,7 +44,7 @@ def test_hits_are_exact(items, rows):
 @pytest.mark.parametrize("name", ["demo_natural", "demo_sequences"])
 def test_the_whole_and_a_sample_agree_with_the_stream(monkeypatch, name, period):
     data = mf.expand(name, with_timestamps=True)
-    users, items = stream(data, period)
+    users, items = all_events(data, period)
     expected = {
         x: np.mean([len(set(own)) for own in ids[: len(ids) // 512 * 512].reshape(-1, 512)]) / 512
         for x, ids in {"distinct_users": users, "distinct_items": items}.items()
@@ -54,8 +54,8 @@ def test_the_whole_and_a_sample_agree_with_the_stream(monkeypatch, name, period)
     assert whole["events"] == len(items)
     assert whole["hottest_item"] == np.bincount(items).max() / len(items)
     assert whole["shard_skew"] == pytest.approx(7 * np.bincount(items % 7).max() / len(items))
-    monkeypatch.setattr(profile, "_SAMPLE", len(items) // 2)
-    monkeypatch.setattr(profile, "_LEAST_RUN", 4096)
+    monkeypatch.setattr(stream, "SAMPLE", len(items) // 2)
+    monkeypatch.setattr(stream, "_LEAST_RUN", 4096)
     sampled = data.profile(512, period, [*rates])["expansion"]
     assert sampled["events"] <= len(items) // 2
     for found in (whole, sampled):
@@ -70,8 +70,8 @@ def test_a_sample_is_spread_over_the_epoch(monkeypatch):
     log["timestamp"] = 1_600_000_000 + 40 * DAY * events // len(events)
     options = {"growth": "long_tail", "with_timestamps": True, "repeats": True}
     data = mf.expand("1x1", source=pd.DataFrame(log), test_from="never", **options)
-    monkeypatch.setattr(profile, "_SAMPLE", 4000)
-    monkeypatch.setattr(profile, "_LEAST_RUN", 1000)
+    monkeypatch.setattr(stream, "SAMPLE", 4000)
+    monkeypatch.setattr(stream, "_LEAST_RUN", 1000)
     sampled = data.profile(100, DAY, [10])["expansion"]
     assert (sampled["events"], sampled["hottest_item"]) == (4000, 0.5)
     assert sampled["distinct_items"] == pytest.approx((0.01 + 1) / 2)
