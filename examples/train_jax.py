@@ -1,6 +1,7 @@
 """Trains NeuMF in JAX on the NumPy batches, and compares it with the most popular items.
 
 python examples/train_jax.py                                    # under a minute on two cores
+python examples/train_jax.py 4x --source ratings.csv
 python examples/train_jax.py 16x32 --mlperf --pod --checkpoints gs://BUCKET/ncf   # on each host
 
 Choose settings on the validation split, which is shown after each epoch, and report test.
@@ -8,6 +9,7 @@ Choose settings on the validation split, which is shown after each epoch, and re
 
 import argparse
 import contextlib
+import os
 import secrets
 import time
 from collections.abc import Callable, Iterable, Iterator
@@ -32,7 +34,11 @@ def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("config", nargs="?", default="4x16_small")
+    parser.add_argument(
+        "config", nargs="?", default="4x16_small", help="or a recipe, or its folder"
+    )
+    parser.add_argument("--source", help="a file of your own")
+    parser.add_argument("--growth", help="as for mf.expand; a factor such as 4x means natural")
     parser.add_argument("--mlperf", action="store_true", help=f"default to {MLPERF}")
     parser.add_argument("--epochs", type=float, default=1)
     parser.add_argument("--minutes", type=float, default=np.inf, help="stop early")
@@ -51,6 +57,13 @@ def parse_flags() -> argparse.Namespace:
     if parser.parse_args().mlperf:
         parser.set_defaults(**MLPERF)
     return parser.parse_args()
+
+
+def expansion(flags: argparse.Namespace) -> mf.Expansion:
+    """A recipe fixes its own splits. Any other data gets a validation split."""
+    given = {name: getattr(flags, name) for name in ("source", "growth") if getattr(flags, name)}
+    is_recipe = os.path.exists(flags.config) or flags.config.endswith(".json")
+    return mf.expand(flags.config, **given, **({} if is_recipe else {"with_validation": True}))
 
 
 def say(text: str) -> None:
@@ -117,17 +130,19 @@ def main() -> None:
     mesh = Mesh(sorted(jax.devices(), key=lambda device: device.process_index), (neumf.AXIS,))
     shard = jax.process_index(), jax.process_count()
 
-    data = mf.expand(flags.config, with_validation=True)
+    data = expansion(flags)
     training = mf.ncf.train_batches(data, flags.batch_size, 4, flags.seed, None, shard)
     users, held_out, counts = EVAL_USERS_PER_DEVICE * mesh.size, {}, data.item_counts()
-    for split in ("validation", "test"):
+    for split in list(data.source.splits)[1:] or ["test"]:
         batches = mf.ncf.eval_batches(data, users, flags.eval_negatives, shard=shard, split=split)
         held_out[split] = batches[:: 1 + len(batches) * users // flags.eval_users]
 
     def popular(split: str) -> str:
         return f"{split} {evaluate(held_out[split], lambda ids: counts[ids['item_id']])}"
 
-    say(f"{data}\nmost popular: {popular('validation')}")
+    say(str(data))
+    if "validation" in held_out:
+        say(f"most popular: {popular('validation')}")
 
     head = neumf.Head(flags.factors, tuple(flags.layers))
     model = neumf.NeuMF(mesh, head, flags.table_rate, flags.head_rate)
@@ -173,7 +188,7 @@ def main() -> None:
             last = step
         if manager and (step % flags.save_every == 0 or step == last):
             manager.save(step, args=ocp.args.StandardSave(state), custom_metadata=sizes)
-        if step % epoch == 0 or step == last:
+        if "validation" in held_out and (step % epoch == 0 or step == last):
             say(f"epoch {step / epoch:.3g}: {measured('validation')}")
     bar.close()
     if manager:

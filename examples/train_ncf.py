@@ -1,6 +1,7 @@
 """Trains NeuMF in Keras on the tf.data stream, and compares it with the most popular items.
 
 python examples/train_ncf.py                                   # about a minute on two cores
+python examples/train_ncf.py 4x --source ratings.csv
 python examples/train_ncf.py 4x16 --mlperf --strategy tpu --checkpoints gs://BUCKET/ncf
 
 This is for the smaller sizes: every replica holds whole tables, and Keras' optimizers update all
@@ -10,6 +11,7 @@ Choose settings on the validation split, which is shown after each epoch, and re
 """
 
 import argparse
+import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -28,7 +30,11 @@ def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("config", nargs="?", default="4x16_small")
+    parser.add_argument(
+        "config", nargs="?", default="4x16_small", help="or a recipe, or its folder"
+    )
+    parser.add_argument("--source", help="a file of your own")
+    parser.add_argument("--growth", help="as for mf.expand; a factor such as 4x means natural")
     parser.add_argument("--strategy", choices=("cpu", "mirrored", "tpu"), default="cpu")
     parser.add_argument("--tpu", default="local", help="the name of a TPU pod")
     parser.add_argument("--checkpoints", metavar="DIR", help="save here, and resume from here")
@@ -44,6 +50,13 @@ def parse_flags() -> argparse.Namespace:
     if parser.parse_args().mlperf:
         parser.set_defaults(**MLPERF)
     return parser.parse_args()
+
+
+def expansion(flags: argparse.Namespace) -> mf.Expansion:
+    """A recipe fixes its own splits. Any other data gets a validation split."""
+    given = {name: getattr(flags, name) for name in ("source", "growth") if getattr(flags, name)}
+    is_recipe = os.path.exists(flags.config) or flags.config.endswith(".json")
+    return mf.expand(flags.config, **given, **({} if is_recipe else {"with_validation": True}))
 
 
 def make_strategy(flags: argparse.Namespace) -> tf.distribute.Strategy:
@@ -137,7 +150,7 @@ def main() -> None:
     flags = parse_flags()
     strategy = make_strategy(flags)
     keras.utils.set_random_seed(flags.seed)
-    data = mf.expand(flags.config, with_validation=True)
+    data = expansion(flags)
     with strategy.scope():
         model = NeuMF(data.num_users, data.num_items, flags.factors, flags.layers)
         model({"user_id": tf.zeros(1, tf.int32), "item_id": tf.zeros(1, tf.int32)})
@@ -169,12 +182,14 @@ def main() -> None:
                 local=local,
             )
         )
-        for split in ("validation", "test")
+        for split in list(data.source.splits)[1:] or ["test"]
     }
 
     counts = tf.constant(data.item_counts(), tf.float32)
     baseline = make_evaluator(strategy, held_out, lambda ids: tf.gather(counts, ids["item_id"]))
-    print(f"{data}\nmost popular: {baseline('validation')}", flush=True)
+    print(data)
+    if "validation" in held_out:
+        print(f"most popular: {baseline('validation')}")
     print(f"starting at step {step:,} on {strategy.num_replicas_in_sync} replica(s)", flush=True)
 
     train, batches = make_trainer(strategy, model, optimizer, flags.batch_size), iter(training)
@@ -188,7 +203,7 @@ def main() -> None:
         ended = step % epoch == 0 or step == last
         if manager and (ended or step % flags.save_every == 0):
             manager.save(step)
-        if ended:
+        if ended and "validation" in held_out:
             seconds = time.monotonic() - started
             print(
                 f"epoch {step / epoch:.4g} at {seconds:.0f} s: {evaluate('validation')}", flush=True

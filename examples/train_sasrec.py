@@ -2,11 +2,14 @@
 
 python examples/train_sasrec.py             # a few minutes on two cores
 python examples/train_sasrec.py --shuffled  # the same model, with the order taken away
+python examples/train_sasrec.py 4x --source ratings.csv
 
 Choose settings on the validation split, which is shown as it trains, and report test.
 """
 
 import argparse
+import os
+import re
 from collections.abc import Callable
 
 import numpy as np
@@ -22,8 +25,9 @@ def parse_flags() -> argparse.Namespace:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("shape", nargs="?", default="16x4")
-    parser.add_argument("--source", default="ml-latest-small")
+    parser.add_argument("config", nargs="?", default="16x4", help="or a recipe, or its folder")
+    parser.add_argument("--source", help="a file of your own (default: ml-latest-small)")
+    parser.add_argument("--growth", help="as for mf.expand; a factor such as 4x means natural")
     parser.add_argument("--shuffled", action="store_true", help="shuffle each source history")
     parser.add_argument("--epochs", type=int, default=25)
     parser.add_argument("--length", type=int, default=50)
@@ -35,6 +39,18 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument("--learning-rate", type=float, default=0.003)
     parser.add_argument("--seed", type=int, default=0)
     return parser.parse_args()
+
+
+def expansion(flags: argparse.Namespace) -> mf.Expansion:
+    """A recipe is taken as it is. Other data gets times, a validation split and whole histories."""
+    given = {name: getattr(flags, name) for name in ("source", "growth") if getattr(flags, name)}
+    if os.path.exists(flags.config) or flags.config.endswith(".json"):
+        return mf.expand(flags.config, **given)
+    if re.fullmatch(r"\d+x\d*", flags.config):  # a size, and no more
+        given.setdefault("source", "ml-latest-small")
+    data = mf.expand(flags.config, **given, with_timestamps=True, with_validation=True)
+    has_dropout = (data.config.growth, data.config.keep) == ("fractal", "interactions")
+    return mf.expand(data, keep="histories") if has_dropout else data
 
 
 class SASRec(nn.Module):
@@ -75,14 +91,18 @@ def sampled_loss(
 
 
 def evaluate(data: mf.Expansion, split: str, length: int, score: Callable) -> str:
-    found, known = [], ["train"] if split == "validation" else ["train", "validation"]
+    """Ranks all items but the user's own, unless people come back to items in this data."""
+    results, known = [], [name for name in data.source.splits if name not in (split, "test")]
     for features, targets, weight in mf.sequences.eval_batches(data, 256, length, split=split):
         real = weight > 0
-        users, targets = features["user_id"][real], targets[real]
-        seen = sum(data.users(users[0], users[-1] + 1, name) for name in known)[users - users[0]]
+        if not real.any():
+            continue
+        users, targets, seen = features["user_id"][real], targets[real], None
+        if not data.config.repeats:
+            seen = sum(data.users(users[0], users[-1] + 1, x) for x in known)[users - users[0]]
         scores = score(*(torch.from_numpy(features[x][real]) for x in ("item_ids", "mask")))
-        found.append(mf.ncf.metrics(scores, targets, k=10, seen=seen))
-    hit_rate, ndcg = np.concatenate(found, axis=1).mean(axis=1)
+        results.append(mf.ncf.metrics(scores, targets, k=10, seen=seen))
+    hit_rate, ndcg = np.concatenate(results, axis=1).mean(axis=1)
     return f"{split} HR@10 {hit_rate:.4f}  NDCG@10 {ndcg:.4f}"
 
 
@@ -96,26 +116,24 @@ def shuffled(data: mf.Expansion, seed: int) -> mf.Expansion:
         "item": np.concatenate([x.col for x in parts]),
         "timestamp": np.concatenate(list(times.values())),
     }
-    return mf.expand(data, source=pa.table(table))
+    of_the_file = dict.fromkeys(["columns", "carry", "item_table", "user_table", "min_rating"])
+    return mf.expand(data, source=pa.table(table), with_ratings=False, **of_the_file)
 
 
 def main() -> None:
     flags = parse_flags()
     torch.manual_seed(flags.seed)
-    data = mf.expand(
-        flags.shape,
-        source=flags.source,
-        keep="histories",
-        with_timestamps=True,
-        with_validation=True,
-    )
+    data = expansion(flags)
     data = shuffled(data, flags.seed) if flags.shuffled else data
     counts = data.item_counts()
 
     def popular(item_ids: torch.Tensor, _: torch.Tensor) -> np.ndarray:
         return np.broadcast_to(counts, (len(item_ids), len(counts)))
 
-    print(f"{data}\nmost popular: {evaluate(data, 'validation', 1, popular)}")
+    print(data)
+    has_validation = "validation" in data.source.splits
+    if has_validation:
+        print(f"most popular: {evaluate(data, 'validation', 1, popular)}")
 
     model, chances = SASRec(data.num_items, flags), torch.from_numpy(np.sqrt(counts + 1)).float()
     chances /= chances.sum()
@@ -135,9 +153,9 @@ def main() -> None:
         optimizer.zero_grad()
         sampled_loss(model, vectors[real], following[real], chances, flags.negatives).backward()
         optimizer.step()
-        if step % (5 * epoch) == 0:
-            found = evaluate(data, "validation", flags.length, score)
-            tqdm.tqdm.write(f"epoch {step // epoch}: {found}")
+        if has_validation and step % (5 * epoch) == 0:
+            figures = evaluate(data, "validation", flags.length, score)
+            tqdm.tqdm.write(f"epoch {step // epoch}: {figures}")
     print(f"most popular: {evaluate(data, 'test', 1, popular)}")
     print(f"SASRec:       {evaluate(data, 'test', flags.length, score)}")
 

@@ -208,3 +208,26 @@ example.main()
     roomy, tight = re.findall(r"^item_id +8,000 +10\.\d .*", printed, re.M)
     assert roomy.endswith("on the GPU")
     assert "cached, which hits" in tight
+
+
+@pytest.mark.parametrize("name", ["train_jax", "train_ncf", "train_sasrec"])
+def test_an_example_takes_a_file_of_ones_own_and_a_recipe(tiny_csv, tmp_path, name):
+    support.needs("torch")
+    script = f"""
+import json, pathlib, sys, movielens_fractal as mf, {name} as example
+source = sys.argv[1]
+data = mf.expand("2x3", source=source, growth="long_tail", with_timestamps=True)
+pathlib.Path("recipe.json").write_text(json.dumps(data.recipe))
+for words in (["3x", "--source", source], ["recipe.json"]):
+    sys.argv[1:] = *words, "--epochs=1", "--batch-size=64"
+    example.main()
+"""
+    environment = devices(1) | {"PYTHONPATH": str(EXAMPLES)}
+    printed = support.run("-c", script, tiny_csv, env=environment, cwd=tmp_path).stdout
+    own, of_recipe = printed.split("<Expansion: ")[1:]
+    assert (own.split()[0], of_recipe.split()[0]) == (
+        "132",
+        "90",
+    )  # one is too short for validation
+    assert (own.count("test HR@10"), of_recipe.count("test HR@10")) == (2, 2)
+    assert ("validation" in own, "validation" in of_recipe) == (True, False)

@@ -28,6 +28,9 @@ from movielens_fractal.source.prepare import Workspace
 
 _log = logging.getLogger(__name__)
 
+# TFDS gives each host whole shards, so those of a large build come in multiples of a pod's hosts.
+_USERS_FOR_A_POD, _HOSTS_OF_A_POD = 1_000_000, 32
+
 
 def prepare(
     builder: Any,
@@ -99,7 +102,10 @@ def _shard_count(settings: tfds.download.DownloadConfig, size: int, records: int
     if settings.num_shards is not None:
         return settings.num_shards
     usual = settings.get_shard_config().get_number_shards(size, records)
-    return min(records, max(usual, math.ceil(size / settings.max_shard_size)))
+    count = max(usual, math.ceil(size / settings.max_shard_size))
+    if records >= _USERS_FOR_A_POD:
+        count += -count % _HOSTS_OF_A_POD
+    return min(records, count)
 
 
 def _write(builder: Any, job: Job, settings: tfds.download.DownloadConfig) -> None:

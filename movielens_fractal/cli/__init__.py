@@ -116,9 +116,12 @@ def _parser() -> argparse.ArgumentParser:
     export.add_argument(
         "--parts", type=int, metavar="N", help="Parquet files in each split (default: by size)"
     )
+    export.add_argument(
+        "--by-day", action="store_true", help="Parquet in time order, in a folder for each day"
+    )
     export.add_argument("--overwrite", action="store_true", help="replace an earlier export")
 
-    command("verify", "check every file of a build or an export against its recipe")
+    command("verify", "check every file of a build or an export against its recipe, or checksums")
 
     profile = command("profile", "measure what the stream does to each embedding table")
     for name, default, text in (

@@ -76,7 +76,7 @@ def _check_same_build(builder: Any, given: dict[str, Any]) -> None:
 def export(arguments: Namespace) -> int:
     target = storage.absolute(arguments.out)
     plan = _open(arguments.config, arguments)
-    job = formats.export(plan, arguments.format, arguments.split, arguments.parts)
+    job = formats.export(plan, arguments.format, arguments.split, arguments.parts, arguments.by_day)
     written = publish.export(job, target, arguments.overwrite)
     files = verification.manifest_of(target)["files"]
     kept, size = (sum(x.get(key, 0) for x in files.values()) for key in ("interactions", "bytes"))
@@ -92,12 +92,21 @@ def export(arguments: Namespace) -> int:
 
 def verify(arguments: Namespace) -> int:
     folder = _stored(arguments)
-    count = len(verification.manifest_of(folder)["files"])
-    faults = verification.differences(folder, _open(folder, arguments))
+    manifest = verification.manifest_of(folder)
+    whole = f"All {len(manifest['files']):,} files in {folder}"
+    try:
+        plan = _open(folder, arguments)
+    except Error as error:
+        if _overrides(arguments) or not verification.has_checksums(manifest):
+            raise
+        faults, verdict = verification.damage(folder), f"{whole} agree with the manifest."
+        print(f"Only sizes and checksums are checked, as the source is not at hand: {error}")
+    else:
+        faults, verdict = verification.differences(folder, plan), f"{whole} agree with the recipe."
     for name, fault in faults.items():
         print(f"{folder / name} {fault}")
     if not faults:
-        print(f"All {count:,} files in {folder} agree with the recipe.")
+        print(verdict)
     return 1 if faults else 0
 
 

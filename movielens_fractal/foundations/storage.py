@@ -15,12 +15,13 @@ from collections.abc import Callable, Iterable, Iterator
 import filelock
 import tqdm
 from etils import epath
+from isal import isal_zlib
 
 from movielens_fractal.foundations import progress
 
 PathLike = str | os.PathLike[str]
 TEMPORARY = ".tmp-"
-BUFFER_BYTES = 1 << 23
+BUFFER_BYTES, _CACHED_BYTES = 1 << 23, 1 << 19
 _ABANDONED_SECONDS = 3600
 
 
@@ -49,25 +50,28 @@ def data_root(data_dir: PathLike | None) -> epath.Path:
 
 
 @contextlib.contextmanager
-def writing(path: epath.Path, owner: str = "") -> Iterator[pathlib.Path]:
+def writing(path: epath.Path, owner: str = "", is_durable: bool = True) -> Iterator[pathlib.Path]:
     """Yields a local file name; what is written there becomes `path` if the block ends well.
 
-    `owner` names a lock that the caller holds meanwhile, for `sweep`.
+    `owner` names a lock that the caller holds meanwhile, for `sweep`. A file that is not
+    durable is quicker to write, and may be found empty after a power cut.
     """
     path.parent.mkdir(parents=True, exist_ok=True)
     temporary = path.parent / f"{TEMPORARY}{uuid.uuid4().hex}{owner and '-'}{owner}"
     try:
         if is_local(path):
             yield pathlib.Path(temporary)
-            with open(temporary, "rb+") as file:
-                os.fsync(file.fileno())  # or a power cut could leave the name without the bytes
+            if is_durable:
+                with open(temporary, "rb+") as file:
+                    os.fsync(file.fileno())
         else:
             with tempfile.TemporaryDirectory() as folder:
                 yield pathlib.Path(folder, path.name)
                 _copy(epath.Path(folder, path.name), temporary)
         temporary.replace(path)
-    finally:
+    except BaseException:
         temporary.unlink(missing_ok=True)
+        raise
 
 
 def sweep(folder: PathLike, lock_of: Callable[[str], PathLike] | None = None) -> None:
@@ -145,11 +149,19 @@ def within(folder: epath.Path) -> Iterator[epath.Path]:
             yield from listed(path)
 
 
-def buffers(path: epath.Path) -> Iterator[bytes]:
+def buffers(path: epath.Path, size: int = BUFFER_BYTES) -> Iterator[bytes]:
     """Yields a file's content, a buffer at a time."""
     with path.open("rb") as file:
-        while buffer := file.read(BUFFER_BYTES):
+        while buffer := file.read(size):
             yield buffer
+
+
+def crc32(path: epath.Path) -> str:
+    """Returns the checksum of zip and gzip, which unlike SHA-256 is as quick as reading."""
+    checksum = 0
+    for buffer in buffers(path, _CACHED_BYTES):
+        checksum = isal_zlib.crc32(buffer, checksum)
+    return f"{checksum:08x}"
 
 
 def sha256(path: epath.Path) -> str:

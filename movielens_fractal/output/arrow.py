@@ -7,26 +7,28 @@ from movielens_fractal.errors import Error
 from movielens_fractal.expansion.listing.rows import Rows
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations.arrays import Int64s
+from movielens_fractal.foundations.schema import Carried
 from movielens_fractal.reading.values import attributes
 
 
 def events(rows: Rows) -> dict[str, pa.Array]:
     """Returns columns with a row for each event."""
-    ids = {
-        "user_id": np.repeat(rows.users.astype(rows.items.dtype), rows.sizes),
-        "item_id": rows.items,
-    }
-    carried = {x.name: attributes.as_arrow(x, values) for x, values in rows.carried.items()}
-    return {name: pa.array(values) for name, values in ids.items()} | carried
+    return columns(np.repeat(rows.users.astype(rows.items.dtype), rows.sizes), *rows[2:])
+
+
+def columns(users: np.ndarray, items: np.ndarray, carried: Carried) -> dict[str, pa.Array]:
+    """Returns the ids of some events, and what they carry."""
+    others = {x.name: attributes.as_arrow(x, values) for x, values in carried.items()}
+    return {"user_id": pa.array(users), "item_id": pa.array(items)} | others
 
 
 def features(plan: Plan, role: str, ids: Int64s) -> dict[str, pa.Array]:
     """Returns the columns of the table of each "item" or "user", for some of their ids."""
     rows = plan.table_rows(role, ids)
-    columns = {f"{role}_id": pa.array(ids.astype(plan.shape.dtype))}
+    by_name = {f"{role}_id": pa.array(ids.astype(plan.shape.dtype))}
     for attribute, cells in plan.source.tables[role].items():
-        columns[attribute.name] = attributes.cells_as_arrow(attribute, cells, rows)
-    return columns
+        by_name[attribute.name] = attributes.cells_as_arrow(attribute, cells, rows)
+    return by_name
 
 
 def table_of(plan: Plan, role: str, ids: Int64s) -> pa.Table:

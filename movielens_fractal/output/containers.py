@@ -102,14 +102,25 @@ class Npz:
 
 @dataclasses.dataclass(frozen=True)
 class ParquetTable:
-    """Parquet, in the encodings that every reader has. Its columns are Arrow arrays."""
+    """Parquet, whose columns are Arrow arrays."""
 
     schema: pa.Schema
+    # Integers to store as differences. That suits rows in time order, and Spark reads it since 3.3.
+    as_deltas: tuple[str, ...] = ()
 
     def write(self, path: pathlib.Path, pieces: Iterable[Arrays]) -> None:
-        repetitive = [name for name in self.schema.names if name not in ("item_id", "timestamp")]
+        others = [name for name in self.schema.names if name not in self.as_deltas]
+        options: dict[str, Any] = {
+            "use_dictionary": [name for name in others if name not in ("item_id", "timestamp")]
+        }
+        if self.as_deltas:
+            options["column_encoding"] = dict.fromkeys(self.as_deltas, "DELTA_BINARY_PACKED")
+            options["compression"] = dict.fromkeys(others, "snappy") or "none"
         group: list[pa.RecordBatch] = []
-        with pq.ParquetWriter(path, self.schema, use_dictionary=repetitive) as writer:
+        with (
+            pa.OSFile(str(path), "wb") as file,
+            pq.ParquetWriter(file, self.schema, **options) as writer,
+        ):
             for piece in pieces:
                 group.append(pa.RecordBatch.from_pydict(piece, self.schema))
                 if sum(map(len, group)) >= _ROW_GROUP:

@@ -74,8 +74,6 @@ class Job:
     sizes: dict[str, int] = dataclasses.field(default_factory=dict)
     # What else to tell the user, from the tallies of the parts.
     notes: Callable[[Mapping[str, Tally]], list[str]] = lambda _: []
-    # A pattern of the files that the consumer makes of ours, and that must go when ours do.
-    derived: str = "(?!)"
     by_column: bool = False  # whether each part has a column of all the interactions
 
     @property

@@ -9,10 +9,10 @@ import errno
 import json
 import logging
 import os
+import pathlib
 import posixpath
-import re
 import shutil
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 from etils import epath
@@ -21,7 +21,7 @@ from movielens_fractal.config import Config, label_of
 from movielens_fractal.config.outline import is_outline
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import storage
-from movielens_fractal.output import staging
+from movielens_fractal.output import formats, staging
 from movielens_fractal.output.job import MANIFEST, MANIFEST_VERSION, RECIPE, Job, Part
 from movielens_fractal.source import inputs
 
@@ -42,6 +42,17 @@ def read_manifest(path: epath.Path) -> dict[str, Any] | None:
     except storage.failures(ValueError, AttributeError):
         return None
     return manifest if known and isinstance(manifest["files"], dict) else None
+
+
+def is_inside(name: str) -> bool:
+    """Tells whether a name in a manifest stays within its folder."""
+    return not os.path.isabs(name) and ".." not in name
+
+
+def folders_of(names: Iterable[str]) -> set[str]:
+    """Returns the folders that hold these files of a manifest, and the folders above those."""
+    parents = (parent for name in names for parent in pathlib.PurePosixPath(name).parents)
+    return set(map(str, parents)) - {"."}
 
 
 def export(job: Job, target: epath.Path, overwrite: bool) -> bool:
@@ -101,7 +112,7 @@ def run(
     """
     folder = _staging(target, job.identity)
     folder.mkdir(parents=True, exist_ok=True)
-    for path in list(storage.within(folder)):
+    for path in list(folder.iterdir()):
         if path.name.startswith(storage.TEMPORARY):
             path.unlink()
     missing = [part for part in job.parts if not staging.receipt(folder, part)]
@@ -117,7 +128,7 @@ def run(
     texts = job.indexes(staging.tallies(receipts))
     texts[RECIPE] = job.plan.recipe.dumps()
     for name, text in texts.items():
-        storage.write_text(folder / name, text)
+        storage.write_text(staging.path_of(folder, name), text)
     names = [*receipts, *texts, *describe(folder, receipts)]
     manifest = {
         "manifest_version": MANIFEST_VERSION,
@@ -125,14 +136,22 @@ def run(
         "format": job.format,
         "options": job.options,
         **job.sizes,
-        "files": {name: receipts[name]._asdict() if name in receipts else {} for name in names},
+        "files": {
+            name: receipts[name]._asdict() if name in receipts else _measured(folder, name)
+            for name in names
+        },
     }
     storage.write_text(folder / MANIFEST, json.dumps(manifest, indent=1) + "\n")
     for inner in {posixpath.dirname(name) for name in receipts if (target / name).parent.exists()}:
         for path in list(storage.listed(target / inner)):
-            if re.fullmatch(job.derived, f"{inner}/{path.name}"):
+            if formats.is_derived(job.format, f"{inner}/{path.name}"):
                 path.unlink()
     _swap(folder, target, sorted([*names, MANIFEST], key=lambda name: name == TFDS_INFO))
+
+
+def _measured(folder: epath.Path, name: str) -> dict[str, Any]:
+    path = staging.path_of(folder, name)
+    return {"bytes": storage.size(path), "crc32": storage.crc32(path)}
 
 
 def _staging(target: epath.Path, identity: str) -> epath.Path:
@@ -162,12 +181,16 @@ def _swap(folder: epath.Path, target: epath.Path, names: list[str]) -> None:
         (target / TFDS_INFO).unlink(missing_ok=True)
     if read_manifest(target / MANIFEST):
         (target / MANIFEST).replace(folder / _REPLACED)
-    for name in reversed((read_manifest(folder / _REPLACED) or {"files": []})["files"]):
-        if not os.path.isabs(name) and ".." not in name:
-            (target / name).unlink(missing_ok=True)
+    earlier = list(filter(is_inside, (read_manifest(folder / _REPLACED) or {"files": []})["files"]))
+    for name in reversed(earlier):
+        (target / name).unlink(missing_ok=True)
+    for inner in sorted(folders_of(earlier) - folders_of(names), reverse=True):
+        with contextlib.suppress(*storage.failures()):  # it holds something of the user's
+            (target / inner).rmdir()
+    for inner in sorted(folders_of(names)):
+        (target / inner).mkdir(exist_ok=True)
     for name in names:
-        (target / name).parent.mkdir(parents=True, exist_ok=True)
-        (folder / name).replace(target / name)
+        staging.path_of(folder, name).replace(target / name)
     for path in list(target.iterdir()):
         if path.name.startswith(staging.PREFIX):
             path.rmtree()

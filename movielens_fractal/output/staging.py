@@ -23,6 +23,7 @@ class Receipt(NamedTuple):
     records: int
     interactions: int
     bytes: int
+    crc32: str
 
 
 def tallies(receipts: Mapping[str, Receipt]) -> dict[str, Tally]:
@@ -35,12 +36,17 @@ def receipt(folder: epath.Path, part: Part) -> Receipt | None:
         stated = Receipt(*json.loads(_receipt_path(folder, part).read_text()))
     except storage.failures(ValueError, TypeError):
         return None
-    file = folder / part.name
+    file = path_of(folder, part.name)
     return stated if file.exists() and storage.size(file) == stated.bytes else None
 
 
+def path_of(folder: epath.Path, name: str) -> epath.Path:
+    """Returns where a file waits. There are no subfolders, as an export may have thousands."""
+    return folder / name.replace("/", "+")
+
+
 def _receipt_path(folder: epath.Path, part: Part) -> epath.Path:
-    return folder / f"{part.name}.receipt"
+    return path_of(folder, f"{part.name}.receipt")
 
 
 def write_part(
@@ -57,10 +63,13 @@ def write_part(
             report(counted[-1])
             yield columns
 
-    with storage.writing(folder / part.name) as local:
+    with storage.writing(path_of(folder, part.name)) as local:
         part.container.write(local, reported())
-        size = local.stat().st_size
-    storage.write_text(_receipt_path(folder, part), json.dumps([*Tally.total(counted), size]))
+        stated = Receipt(
+            *Tally.total(counted), local.stat().st_size, storage.crc32(epath.Path(local))
+        )
+    with storage.writing(_receipt_path(folder, part), is_durable=False) as local:
+        local.write_text(json.dumps(stated))
 
 
 def write_here(job: Job, folder: epath.Path, parts: list[Part]) -> None:

@@ -1,13 +1,12 @@
 """Checks stored files against what their recipe gives.
 
-Content is compared, not bytes, so another version of zlib or Arrow raises no false alarm.
+Content is compared, not bytes, so another version of zlib or Arrow raises no false alarm. Somebody
+who has no source can compare the bytes with the manifest's checksums.
 """
 
 import collections
 import hashlib
 import json
-import posixpath
-import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -51,9 +50,7 @@ def differences(folder: epath.Path, plan: Plan) -> dict[str, str]:
     for name, text in indexes.items():
         if not (folder / name).exists() or _lines(folder / name) != text.encode():
             faults.setdefault(name, "differs from what the recipe gives")
-    faults |= dict.fromkeys(
-        _strays(folder, job, {*tallies, *indexes}), "is no part of it, and would be read as one"
-    )
+    faults |= _strays(folder, job.format, {*tallies, *indexes})
     described = _described_by_tfds(folder, job, tallies) if job.format == "tfds" else {}
     faults = {name: fault for name, fault in described.items() if fault} | faults
     if not {*tallies, *indexes, *described, RECIPE} <= manifest["files"].keys():
@@ -61,6 +58,33 @@ def differences(folder: epath.Path, plan: Plan) -> dict[str, str]:
     if job.identity != manifest["identity"]:
         faults[MANIFEST] = "was not written for this recipe"
     return faults
+
+
+def has_checksums(manifest: dict[str, Any]) -> bool:
+    """False for the manifests of earlier releases."""
+    return any(isinstance(x, dict) and "crc32" in x for x in manifest["files"].values())
+
+
+def damage(folder: epath.Path) -> dict[str, str]:
+    """Returns what is wrong with each file that lacks the manifest's size and checksum."""
+    manifest = manifest_of(folder)
+    files = manifest["files"]
+
+    def fault(name: str) -> str | None:
+        path, stated = folder / name, files[name] if isinstance(files[name], dict) else {}
+        if not (publish.is_inside(name) and path.exists()):
+            return "is missing"
+        if (size := storage.size(path)) != stated.get("bytes"):
+            return f"has {size} bytes, where the manifest says {stated.get('bytes')}"
+        return None if storage.crc32(path) == stated.get("crc32") else "has the wrong checksum"
+
+    faults = {}
+    with progress.bar("Verifying checksums", len(files), "files") as bar:
+        for name, its_fault in zip(files, parallel.ordered_map(fault, files), strict=True):
+            if its_fault:
+                faults[name] = its_fault
+            bar.update()
+    return faults | _strays(folder, manifest["format"], set(filter(publish.is_inside, files)))
 
 
 def _lines(path: epath.Path) -> bytes:
@@ -107,15 +131,16 @@ def _leaves(column: Any) -> Iterator[np.ndarray]:
         yield np.asarray(column)
 
 
-def _strays(folder: epath.Path, job: Job, names: set[str]) -> Iterator[str]:
-    """Yields the other files in a folder of parts, all of which its readers would take."""
-    for inner in sorted({posixpath.dirname(name) for name in names} - {""}):
+def _strays(folder: epath.Path, format_name: str, names: set[str]) -> dict[str, str]:
+    """Returns the faults of other files in a folder of parts, which its readers would take."""
+    inners, strays = publish.folders_of(names), []
+    for inner in sorted(inners):
         for path in storage.listed(folder / inner):
             name = f"{inner}/{path.name}"
-            if not (
-                path.name.startswith((".", "_")) or name in names or re.fullmatch(job.derived, name)
-            ):
-                yield name
+            is_ours = name in names or name in inners or formats.is_derived(format_name, name)
+            if not (is_ours or path.name.startswith((".", "_"))):
+                strays.append(name)
+    return dict.fromkeys(strays, "is no part of it, and would be read as one")
 
 
 def _described_by_tfds(folder: epath.Path, job: Job, tallies: dict[str, Tally]) -> dict[str, str]:

@@ -12,12 +12,15 @@ from movielens_fractal.batches import batches as batches_module
 from tests import support
 from tests.batches.test_events import DAY
 
+COLUMNS = "kind", "brand", "tags", "country"
+IDS = {"user_id", "item_id", "item_ids", *COLUMNS, *(f"history_{name}" for name in COLUMNS)}
+
 
 def plain_limits(batches, cores):
     most = collections.defaultdict(lambda: (1, 1))
     for x, _, _ in batches:
-        for name in {"user_id", "item_id", "item_ids"} & x.keys():
-            jagged = name == "item_ids" and "lengths" in x
+        for name in IDS & x.keys():
+            jagged = name.startswith(("item_ids", "history_")) and "lengths" in x
             cuts = np.cumsum(x["lengths"]).reshape(cores, -1)[:-1, -1] if jagged else cores
             for own in np.split(x[name], cuts):
                 sent = [
@@ -54,16 +57,29 @@ def test_partition_limits_hold_for_an_epoch_and_are_not_loose(monkeypatch, kind)
         batches.partition_limits(3)
 
 
+@pytest.mark.parametrize("layout", ["spread", "jagged"])
+def test_every_feature_of_ids_or_codes_has_limits(layout):
+    log, items, users = support.shop()
+    options = {"with_timestamps": True, "repeats": True, "carry": ["kind", "dwell", "gift"]}
+    data = mf.expand("3x", source=log, item_table=items, user_table=users, **options)
+    batches = mf.sequences.event_batches(data, 64, 9, num_negatives=2, layout=layout, known="kind")
+    assert batches.partition_limits(4) == plain_limits(batches, 4)
+    assert batches.partition_limits(4).keys() == IDS - {"history_country"}
+
+
 SPARSECORE = """
 import json, jax, numpy as np, movielens_fractal as mf
 from jax_tpu_embedding.sparsecore.lib.nn import embedding, embedding_spec
 
+def bags(features, name):
+    if "lengths" in features and name.startswith(("item_ids", "history_")):
+        return np.array(np.split(features[name], np.cumsum(features["lengths"])[:-1]), object)
+    return features[name].reshape(-1, 1)
+
 def dropped(batches, name, limits, bound):
     total = 0
     for features, _, _ in batches:
-        rows = features[name].reshape(-1, 1)
-        if "lengths" in features and name == "item_ids":
-            rows = np.array(np.split(features[name], np.cumsum(features["lengths"])[:-1]), object)
+        rows = bags(features, name)
         table = embedding_spec.TableSpec(
             name=name,
             vocabulary_size=bound,
@@ -94,8 +110,8 @@ for batches in (
         limits = (ids, unique), (int(ids / 1.5), unique), (ids, int(unique / 1.5))
         found.append([dropped(batches, name, x, data.num_items) for x in limits])
 
-def stacked(features, limits):
-    specs, rows = {}, {name: ids.reshape(-1, 1) for name, ids in features.items()}
+def stacked(features, limits_by_name, limits):
+    specs, rows = {}, {name: bags(features, name) for name in limits_by_name}
     for name, ids in rows.items():
         table = embedding_spec.TableSpec(
             name=name,
@@ -105,7 +121,7 @@ def stacked(features, limits):
             optimizer=embedding_spec.SGDOptimizerSpec(),
             combiner="sum",
         )
-        shapes = {"input_shape": ids.shape, "output_shape": (len(ids), 8)}
+        shapes = {"input_shape": (len(ids), 1), "output_shape": (len(ids), 8)}
         specs[name] = embedding_spec.FeatureSpec(name=name, table_spec=table, **shapes)
     embedding.auto_stack_tables(specs, 2, 4, lambda *_: limits[0], lambda *_: limits[1])
     embedding.prepare_feature_specs_for_training(specs, 2, 4)
@@ -115,9 +131,18 @@ def stacked(features, limits):
     (count,) = stats.id_drop_counters.values()  # one stack
     return int(count)
 
-batches = mf.ncf.train_batches(data, 65536)
-limits = np.array([*batches.partition_limits(8).values()])
-stacks = [sum(stacked(x[0], y.tolist()) for x in batches) for y in (limits.sum(0), limits.max(0))]
+data, stacks = mf.expand("demo_listens"), []
+for batches in (
+    mf.ncf.train_batches(data, 65536)[:20],
+    mf.sequences.event_batches(data, 256, 50, period=86_400, layout="spread")[:60:3],
+    mf.sequences.event_batches(data, 256, 50, layout="jagged", known="event_type")[:20],
+):
+    by_name = batches.partition_limits(8)
+    limits = np.array([*by_name.values()])
+    stacks.append([
+        sum(stacked(x[0], by_name, y.tolist()) for x in batches)
+        for y in (limits.sum(0), limits[:3].sum(0) if len(limits) > 3 else limits.max(0))
+    ])
 print(json.dumps([found, stacks]))
 """
 
@@ -126,9 +151,9 @@ print(json.dumps([found, stacks]))
 def test_sparsecores_own_preprocessing_drops_nothing_within_the_limits():
     support.needs("jax_tpu_embedding")
     printed = support.run("-c", SPARSECORE, env=os.environ | {"JAX_PLATFORMS": "cpu"}).stdout
-    apart, (by_the_sum, by_the_larger) = json.loads(printed)
+    apart, stacks = json.loads(printed)
     within, fewer_ids, fewer_unique = np.transpose(apart)
-    assert by_the_sum == 0 < by_the_larger
+    assert all(by_the_sum == 0 < by_less for by_the_sum, by_less in stacks)
     assert within.tolist() == [0] * 9
     assert fewer_ids.all()
     assert fewer_unique.all()

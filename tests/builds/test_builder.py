@@ -54,6 +54,17 @@ def test_batches_and_hosts(tiny, builder):
     assert sorted(found, key=lambda record: record["user_id"]) == expected_records(tiny)
 
 
+def test_every_host_of_a_pod_gets_shards_of_a_large_build(tiny, tmp_path, monkeypatch):
+    monkeypatch.setattr("movielens_fractal.builds.write._USERS_FOR_A_POD", tiny.num_users)
+    builder = built(tiny, tmp_path)
+    assert [split.num_shards for split in builder.info.splits.values()] == [32, 32]
+    last = tfds.ReadConfig(input_context=tf.distribute.InputContext(32, 31, 32))
+    assert (
+        records(builder.as_dataset("test", read_config=last))[-1]
+        == (expected_records(tiny, "test")[-1])
+    )
+
+
 def test_one_line_load(tmp_path):
     test = tfds.load("movielens_fractal/demo", split="test", data_dir=tmp_path)
     assert records(test) == expected_records(mf.expand("demo"), "test")

@@ -115,6 +115,16 @@ def test_an_export_that_is_killed_continues(tmp_path, fatal):
     assert files(tmp_path / "out") == files(tmp_path / "clean")
 
 
+def test_an_export_by_day_that_is_killed_keeps_its_days(tmp_path):
+    words = "export", "demo_natural", "--format=parquet", "--by-day", "--out"
+    assert signalled(signal.SIGKILL, "/test+day", *words, tmp_path / "out")[0] == -signal.SIGKILL
+    finished = inodes(tmp_path / "out")
+    assert len(finished) > 20
+    assert command(*words, tmp_path / "out") == command(*words, tmp_path / "clean") == 0
+    assert {x: stamp(tmp_path / "out" / x.replace("+", "/")) for x in finished} == finished
+    assert files(tmp_path / "out") == files(tmp_path / "clean")
+
+
 @pytest.mark.parametrize("name", ["mlperf", "hstu", "parquet"])
 def test_a_write_that_the_disk_refuses(tmp_path, name):
     def limit():

@@ -72,6 +72,26 @@ def test_as_pairs_agrees_with_the_kernels(each_mode, split, seed):
     np.testing.assert_array_equal(pairs["rating"][:size], ratings[tuple(np.transpose(found))])
 
 
+@pytest.mark.parametrize("seed", [None, 5])
+def test_as_pairs_has_epochs_and_hosts(tiny, seed):
+    def columns(dataset):
+        batches = list(dataset.as_numpy_iterator())
+        return np.array([[x[name] for name in ("user_id", "item_id", "weight")] for x in batches])
+
+    first = columns(tiny.as_pairs("train", 96, seed, local=True))
+    whole = columns(tiny.as_pairs("train", 96, seed, epochs=None, local=True).take(3 * len(first)))
+    epochs = [np.hstack(steps).T.tolist() for steps in np.split(whole, 3)]
+    assert epochs[0] == np.hstack(first).T.tolist()
+    assert sorted(epochs[0]) == sorted(epochs[1]) == sorted(epochs[2])
+    assert len(set(map(str, epochs))) == (1 if seed is None else 3)
+    for form in ({"local": True}, {"xla": seed is not None}):
+        hosts = [
+            columns(tiny.as_pairs("train", 96, seed, 3, host(k, 2, 4), **form)) for k in (0, 1)
+        ]
+        replicas = [of_host[k::2] for of_host in hosts for k in (0, 1)]
+        np.testing.assert_array_equal(np.concatenate(replicas, axis=2), whole)
+
+
 @pytest.mark.parametrize("mode", [{}, {"xla": False}, {"local": True}], ids=str)
 def test_pinned_digests_of_the_streams(tiny, mode):
     """A checkpoint holds only a step count, so a seed's rows must never change."""

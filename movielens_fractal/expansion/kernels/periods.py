@@ -103,7 +103,7 @@ def of_copies(
     @functools.lru_cache(_ENDS_KEPT)
     def end(period: int) -> int:
         """Returns the position in the epoch that follows a period's last event."""
-        return _count_through(times, spots, delays, ticks, period, np.empty_like(delays))
+        return count_through(times, spots, delays, ticks, period, np.empty_like(delays))
 
     def period_of(position: int) -> int:
         """Bisects by hand, as `bisect` takes no more than 2**63 periods."""
@@ -118,7 +118,7 @@ def of_copies(
         if len(numbers):
             period, spare = period_of(numbers[0]), np.zeros((3, len(delays)), np.int64)
             if period > first_period:
-                _count_through(times, spots, delays, ticks, period - 1, spare[0])
+                count_through(times, spots, delays, ticks, period - 1, spare[0])
             _walk(times, spots, delays, ticks, key, period, numbers, spare)
         return numbers
 
@@ -126,7 +126,7 @@ def of_copies(
 
 
 @kernel
-def _count_through(
+def count_through(
     times: Int64s, spots: Int32s, delays: Int64s, ticks: int, period: int, counts: Int64s
 ) -> int:
     """Counts each copy's events up to the end of a period, and returns their sum.
@@ -145,6 +145,24 @@ def _count_through(
             low, high = (middle + 1, high) if times[spots[middle]] <= limit else (low, middle)
         counts[copy], total = high, total + high
     return total
+
+
+@kernel
+def list_ranges(
+    times: Int64s,
+    spots: Int32s,
+    delays: Int64s,
+    begins: Int64s,
+    ends: Int64s,
+    numbers: Int64s,
+    their_times: Int64s,
+) -> None:
+    """Writes the number and the time of the events in each copy's range of `spots`."""
+    at = 0
+    for copy in range(len(delays)):
+        for spot in spots[begins[copy] : ends[copy]]:
+            numbers[at], their_times[at] = copy * len(spots) + spot, times[spot] + delays[copy]
+            at += 1
 
 
 @kernel
@@ -167,7 +185,7 @@ def _walk(
     for count in begins:
         start += count
     while done < len(positions):
-        stop = _count_through(times, spots, delays, ticks, period, ends)
+        stop = count_through(times, spots, delays, ticks, period, ends)
         size, next_time = 0, _LATEST
         for copy in range(len(delays)):
             size += ends[copy] - begins[copy]

@@ -10,6 +10,7 @@ import numpy as np
 
 from movielens_fractal.expansion.kernels.time_order import Skip
 from movielens_fractal.expansion.kernels.training import Sampler
+from movielens_fractal.expansion.listing.chronology import Chronology
 from movielens_fractal.expansion.listing.roster import Roster
 from movielens_fractal.expansion.listing.rows import Draft, Interactions, Rows
 from movielens_fractal.expansion.listing.shape import Shape
@@ -98,6 +99,9 @@ class Split(Listing, Protocol):
 
     def by_period(self, ticks: int) -> Order:
         """Returns the order in which periods of this length follow one another, each shuffled."""
+
+    def chronology(self) -> Chronology:
+        """Returns the events in time order."""
 
     def contains(self, users: Int64s, items: Int64s) -> Bools:
         """The third question: has user u item v?"""

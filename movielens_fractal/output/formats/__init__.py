@@ -1,6 +1,7 @@
 """The formats by name, so that a manifest or a Beam worker can make a job again."""
 
 import dataclasses
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -11,6 +12,7 @@ from movielens_fractal.output.formats import (
     generative_recommenders,
     mlperf,
     parquet,
+    parquet_days,
     tfds_shards,
 )
 from movielens_fractal.output.job import Job
@@ -33,14 +35,25 @@ def job(plan: Plan, name: str, options: dict[str, Any]) -> Job:
     options = {key: x for key, x in options.items() if key not in of_any_format}
     if of_any_format:
         plan = plan.without_overlap(options.get("split", "test"))
-    made = _FORMATS[name](plan, **options)
+    made = (
+        parquet_days.job(plan)
+        if parquet_days.OPTION in options
+        else _FORMATS[name](plan, **options)
+    )
     tables = [parquet.table(plan, role) for role in plan.source.tables]
     return dataclasses.replace(
         made, parts=made.parts + tables, options=made.options | of_any_format
     )
 
 
-def export(plan: Plan, name: str, split: str = "test", parts: int | None = None) -> Job:
+def is_derived(name: str, file: str) -> bool:
+    """Tells whether a format's consumer makes a file of ours, so that it must go when ours do."""
+    return name == "dlrm_v4" and bool(re.fullmatch(dlrm_v4.DERIVED, file))
+
+
+def export(
+    plan: Plan, name: str, split: str = "test", parts: int | None = None, by_day: bool = False
+) -> Job:
     """Returns the job of a new export, whose consumer is tested on a split."""
     options: dict[str, Any] = {generative_recommenders.REVISION: 2} if name == "hstu" else {}
     if name in ("hstu", "sasrec") and plan.has_files_in_order:
@@ -57,4 +70,10 @@ def export(plan: Plan, name: str, split: str = "test", parts: int | None = None)
         if name != "parquet":
             raise Error(f"--parts is for parquet; the files of {name} are as its consumer wants")
         options["parts"] = parts
+    if by_day:
+        if name != "parquet":
+            raise Error(f"--by-day is for parquet; the files of {name} are as its consumer wants")
+        if parts is not None:
+            raise Error("--by-day gives each day as many files as it needs; leave out --parts")
+        options[parquet_days.OPTION] = True
     return job(plan, name, options)

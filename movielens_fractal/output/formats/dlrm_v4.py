@@ -27,6 +27,7 @@ from movielens_fractal.output.job import Job, Part, Piece, Tally, left_out, size
 
 LENGTH = 4086  # of a history, and by default the least that a sample needs
 FOLDER = f"processed_5b/hstu_cache_L{LENGTH}"
+DERIVED = rf"{FOLDER}/(positions|anchor_ts)_L\d+_m\d+\.npy"  # what its loader makes of our files
 _POSITIONS, _USERS = f"positions_L{LENGTH}", "unique_uids"
 _ITEMS_AT_ONCE = 1 << 20
 
@@ -206,11 +207,8 @@ def job(plan: Plan, revision: int = 1) -> Job:
             *left_out(plan, "dlrm_v4", "event_type", "played_ratio_pct", "is_organic"),
         ]
 
-    derived = rf"{FOLDER}/(positions|anchor_ts)_L\d+_m\d+\.npy"
     named = {} if is_first else {"revision": revision}
-    return Job(
-        plan, "dlrm_v4", named, parts, indexes, sizes_of(plan), notes, derived, by_column=True
-    )
+    return Job(plan, "dlrm_v4", named, parts, indexes, sizes_of(plan), notes, by_column=True)
 
 
 def _file(name: str) -> str:

@@ -17,7 +17,7 @@ from movielens_fractal.output import arrow, containers
 from movielens_fractal.output.formats import tfds_shards
 from movielens_fractal.output.job import Job, Part, Piece, Tally, sizes_of
 
-_ROWS_PER_FILE, _IDS_AT_ONCE = 1 << 25, 1 << 16
+ROWS_PER_FILE, _IDS_AT_ONCE = 1 << 25, 1 << 16
 _NEVER_NULL = ("user_id", "item_id", RATING.name, TIMESTAMP.name)
 
 
@@ -26,20 +26,23 @@ def job(plan: Plan, parts: int | None = None) -> Job:
     files, users = [], plan.shape.num_users
     most = min(users, tfds_shards.MAX_SHARDS)
     for name, split in plan.splits.items():
-        container = _container(arrow.events(split.records(0, 0)))
-        row_bytes = plan.shape.dtype.itemsize + sum(
-            6 if x == TIMESTAMP else 1 for x in split.schema
-        )
-        count = min(1 + split.size // _ROWS_PER_FILE, most) if parts is None else parts
+        container = container_of(arrow.events(split.records(0, 0)))
+        count = min(1 + split.size // ROWS_PER_FILE, most) if parts is None else parts
         for index, span in enumerate(tfds_shards.bounds(users, check_int("parts", count, 1, most))):
             rows = chunking.expected(split, *span)
             spans = functools.partial(chunking.chunks, split, *span)
             file, piece = f"{name}/part-{index:05d}.parquet", functools.partial(_events, split)
-            files.append(Part(file, container, spans, piece, rows, rows * row_bytes))
+            files.append(Part(file, container, spans, piece, rows, rows * row_bytes(split)))
     return Job(plan, "parquet", {"parts": parts} if parts else {}, files, sizes=sizes_of(plan))
 
 
-def _container(columns: dict[str, pa.Array]) -> containers.ParquetTable:
+def row_bytes(split: Split) -> int:
+    """Returns about how many bytes an event takes."""
+    return split.shape.dtype.itemsize + sum(6 if x == TIMESTAMP else 1 for x in split.schema)
+
+
+def container_of(columns: dict[str, pa.Array]) -> containers.ParquetTable:
+    """Returns the type of a file that has such columns."""
     fields = (pa.field(name, x.type, name not in _NEVER_NULL) for name, x in columns.items())
     return containers.ParquetTable(pa.schema(fields))
 
@@ -57,4 +60,6 @@ def table(plan: Plan, role: str) -> Part:
         return Piece(arrow.features(plan, role, np.arange(start, stop)), Tally(stop - start, 0))
 
     spans, columns = functools.partial(parallel.spans, 0, count, _IDS_AT_ONCE), piece(0, 1).columns
-    return Part(f"{role}s.parquet", _container(columns), spans, piece, 0, 4 * count * len(columns))
+    return Part(
+        f"{role}s.parquet", container_of(columns), spans, piece, 0, 4 * count * len(columns)
+    )

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from movielens_fractal.expansion.growth.copies.chooser import Chooser
+from movielens_fractal.expansion.growth.copies.chronology import OfCopies
 from movielens_fractal.expansion.kernels import copies, membership, periods, time_order
 from movielens_fractal.expansion.kernels.copy_draws import Coded, CopyDraws
 from movielens_fractal.expansion.kernels.list_users import Segments, tally
@@ -190,13 +191,20 @@ class Copies(Split):
         users = their_copies.astype(np.int64) * self.shape.height + rows
         return Interactions(users, items.astype(np.int64), carried)
 
-    def by_period(self, ticks: int) -> Order:
+    def _spots_in_time_order(self) -> Int32s:
         def compute() -> Arrays:
             with progress.waiting("Putting events in time order"):
                 return {"": np.argsort(self._timeline.times, kind="stable").astype(np.int32)}
 
-        spots = self._shared("spots", compute)[""]
+        return self._shared("spots", compute)[""]
+
+    def by_period(self, ticks: int) -> Order:
+        spots = self._spots_in_time_order()
         return periods.of_copies(self._timeline.times, ticks, spots, self._delays)
+
+    def chronology(self) -> OfCopies:
+        spots = self._spots_in_time_order()
+        return OfCopies(self._timeline.times, spots, self._delays, self.events)
 
     def origins(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s]:
         columns = np.empty(len(items), np.int32)

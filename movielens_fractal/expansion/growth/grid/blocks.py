@@ -7,6 +7,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from movielens_fractal.config import Config
+from movielens_fractal.expansion.growth.grid.chronology import OfBlocks
 from movielens_fractal.expansion.kernels import list_users, locate, membership, time_order
 from movielens_fractal.expansion.kernels.block_draws import BlockDraws
 from movielens_fractal.expansion.kernels.blueprint import Blueprint, mark_kept
@@ -159,10 +160,24 @@ class Blocks(Split):
         )
 
     def _sample(self, numbers: Int64s, indices: np.ndarray, carried: Carried) -> Interactions:
-        blueprint, shape = self.blueprint, self.shape
-        blocks, entries, rows = np.empty((3, len(numbers)), np.int32)
-        locate.locate(blueprint, self.index, numbers, blocks, entries)
-        locate.rows_of(blueprint, self.index, entries, blocks, rows, np.empty_like(numbers))
+        blocks, entries = np.empty((2, len(numbers)), np.int32)
+        locate.locate(self.blueprint, self.index, numbers, blocks, entries)
+        return self._copies_of(entries, blocks, indices, carried)
+
+    def chronology(self) -> OfBlocks:
+        def at(spots: Int32s, blocks: Int32s, wanted: Schema) -> Interactions:
+            carried = {x: self._timeline.carried[x] for x in wanted}
+            return self._copies_of(spots, blocks, self._timeline.columns, carried)
+
+        return OfBlocks(self.blueprint, self.live, self._timeline, at)
+
+    def _copies_of(
+        self, entries: Int32s, blocks: Int32s, indices: np.ndarray, carried: Carried
+    ) -> Interactions:
+        """Returns blocks' copies of entries, or of spots if the other arrays are by spot."""
+        blueprint, shape, rows = self.blueprint, self.shape, np.empty_like(entries)
+        work = np.empty(len(entries), np.int64)
+        locate.rows_of(blueprint, self.index, entries, blocks, rows, work)
         columns = indices.take(entries).astype(np.int32)
         shuffle(blueprint.columns, columns, blocks)
         i = (blocks // shape.n).astype(np.int64)
