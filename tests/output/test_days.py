@@ -72,7 +72,7 @@ def test_pandas_polars_and_duckdb_open_it(tmp_path):
     for frame in (
         pd.read_parquet(train),
         polars.scan_parquet(f"{train}/").collect().to_pandas(),
-        duckdb.sql(f"FROM '{train}/*/*.parquet'").to_arrow_table().to_pandas(),
+        duckdb.sql(f"FROM '{train}/**/*.parquet'").to_arrow_table().to_pandas(),
     ):
         frame["day"] = frame.day.astype(str)
         pd.testing.assert_frame_equal(in_order(frame), in_order(expected), check_dtype=False)
