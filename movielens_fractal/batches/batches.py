@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+import itertools
 import operator
 import sys
 from collections.abc import Callable, Iterator
@@ -10,29 +11,31 @@ from typing import Any, NamedTuple, overload
 import numpy as np
 
 from movielens_fractal.batches import embeddings, partitions
+from movielens_fractal.batches.steps import Steps
 from movielens_fractal.epochs.schedule import Schedule
 from movielens_fractal.errors import Error, check_int
 from movielens_fractal.expansion import opening
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations import cache, caveats, parallel, progress
-from movielens_fractal.foundations.arrays import Int64s
+from movielens_fractal.foundations import cache, caveats, host, parallel, progress
+from movielens_fractal.foundations.buffers import Buffers
 
 Batch = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
 
 ENDLESS = 2**61  # more steps than this stand for no end
-_VALUES_PER_TASK = 1 << 18  # a few milliseconds of work, beside which Python's share is small
-_VALUES_SURVEYED = 1 << 28  # for the limits of partitions: some seconds of work
-_BYTES_PER_VALUE = 32  # of all a batch's arrays, and as much again while they are made
+_MOST_ROWS_IN_A_TASK = 1 << 20
+_LEAST_TASK_BYTES, _MOST_TASK_BYTES = 16 << 20, 32 << 20  # beside which Python's share is small
+_MOST_EXCESS = 4  # how many times its usual size a task may reach, if all its histories are full
+_BYTES_SURVEYED = 1 << 32  # for the limits of partitions: some seconds of work
 
 
 class Jagged:
     """Stands for a stack of vectors of different lengths."""
 
-    def __init__(self, values: np.ndarray, bounds: Int64s) -> None:
+    def __init__(self, values: np.ndarray, bounds: list[int]) -> None:
         self.values, self._bounds = values, bounds
 
-    def __getitem__(self, k: int) -> np.ndarray:
-        return self.values[self._bounds[k] : self._bounds[k + 1]]
+    def __iter__(self) -> Iterator[np.ndarray]:
+        return (self.values[start:stop] for start, stop in itertools.pairwise(self._bounds))
 
 
 class Maker(NamedTuple):
@@ -40,19 +43,23 @@ class Maker(NamedTuple):
 
     schedule: Schedule
     epochs: int | None
-    width: int  # values in a row
-    # From the epochs and first rows of some steps to their batches, stacked on a first axis.
-    compute: Callable[[Int64s, Int64s], Any]
+    row_bytes: int  # what a usual row holds, with its work space
+    # From some steps to their batches, stacked on a first axis, in memory from the buffers.
+    compute: Callable[[Steps, Buffers], Any]
     int64s: tuple[str, ...] = ("ids",)  # what may not fit in int32
+    most_row_bytes: int = 0  # of a row whose history is full, if rows differ
 
     @property
     def group(self) -> int:
-        """Steps that are computed in one call."""
-        return max(1, _VALUES_PER_TASK // (self.schedule.size * self.width))
+        """Steps that are computed in one call. They are fewer if that lets more threads work."""
+        for_a_thread = parallel.ahead_bytes() // host.budget()
+        task = min(max(for_a_thread, _LEAST_TASK_BYTES), _MOST_TASK_BYTES)
+        rows = task // max(self.row_bytes, self.most_row_bytes // _MOST_EXCESS)
+        return max(1, min(rows, _MOST_ROWS_IN_A_TASK) // self.schedule.size)
 
-    @property
-    def task_bytes(self) -> int:
-        return max(parallel.TASK_BYTES, _BYTES_PER_VALUE * self.schedule.size * self.width)
+    def bytes_of(self, steps: int) -> int:
+        """Returns about what a task of so many steps holds."""
+        return steps * self.schedule.size * self.row_bytes
 
     def steps(self, start_step: int = 0) -> range:
         """Returns a host's elements from a global step on. An endless range is very long."""
@@ -60,9 +67,8 @@ class Maker(NamedTuple):
         first = int(start_step) * self.schedule.parts_per_host
         return range(first, first + (sys.maxsize if count is None else count))
 
-    def stacked(self, steps: range) -> Any:
-        epochs, firsts = zip(*map(self.schedule.locate, steps), strict=True)
-        return self.compute(np.array(epochs), np.array(firsts))
+    def stacked(self, steps: range, buffers: Buffers) -> Any:
+        return self.compute(Steps(self.schedule, steps), buffers)
 
 
 class StepError(Error, IndexError):
@@ -79,8 +85,9 @@ class Batches:
     def __init__(self, make: Callable[..., Maker], plan: Plan, **arguments: Any) -> None:
         self._make, self._plan, self._arguments = make, plan, arguments
         self._maker = make(plan, **arguments)
-        self._steps = self._maker.steps()
+        self._steps, self._buffers = self._maker.steps(), Buffers()
         self._computed(range(1))  # loads the kernels and tables, so that forked workers have them
+        self._buffers.release()
 
     def __len__(self) -> int:
         return len(self._steps)
@@ -110,10 +117,14 @@ class Batches:
         return self._computed(self._steps[step:][:1])[0]
 
     def __iter__(self) -> Iterator[Batch]:
-        spans = parallel.spans(0, len(self), self._maker.group)
-        tasks = (self._steps[slice(*span)] for span in spans)
-        for batches in parallel.ordered_map(self._computed, tasks, self._maker.task_bytes):
-            yield from batches
+        group = max(1, min(self._maker.group, len(self) // host.budget()))
+        tasks = (self._steps[start:stop] for start, stop in parallel.spans(0, len(self), group))
+        task_bytes = max(self._maker.bytes_of(group), parallel.TASK_BYTES)
+        try:
+            for batches in parallel.ordered_map(self._computed, tasks, task_bytes):
+                yield from batches
+        finally:
+            self._buffers.release()
 
     def partition_limits(self, cores: int, *, exact: bool = False) -> dict[str, tuple[int, int]]:
         """Returns SparseCore's (max_ids, max_unique_ids) for a partition, for each feature of ids.
@@ -138,7 +149,7 @@ class Batches:
             whole = _opened(
                 self._make, self._plan, self._arguments | {"shard": (0, 1)}, self._steps
             )
-        most = max(64, _VALUES_SURVEYED // (schedule.batch_size * self._maker.width))
+        most = max(64, _BYTES_SURVEYED // whole._maker.bytes_of(1))
         steps = self._steps if exact else partitions.sample(self._steps, schedule.steps, most)
 
         tables = embeddings.tables(self._plan)
@@ -147,15 +158,18 @@ class Batches:
             return partitions.needs(whole._computed(range(step, step + 1))[0][0], tables, cores)
 
         with progress.waiting(f"Measuring the partitions of {len(steps):,} steps"):
-            of_steps = parallel.ordered_map(needs, steps, 2 * whole._maker.task_bytes)
+            of_steps = parallel.ordered_map(
+                needs, steps, 4 * whole._maker.bytes_of(1) + parallel.TASK_BYTES
+            )
             return partitions.limits(of_steps, sampled=len(steps) < len(self))
 
     def _computed(self, steps: range) -> list[Batch]:
         caveats.of_jax(self._plan.past_int32, self._maker.int64s)
-        features, labels, weights = self._maker.stacked(steps)
+        features, labels, weights = self._maker.stacked(steps, self._buffers)
+        each_step = zip(labels, weights, *features.values(), strict=True)
         return [
-            ({name: x[k] for name, x in features.items()}, labels[k], weights[k])
-            for k in range(len(steps))
+            (dict(zip(features, values, strict=True)), label, weight)
+            for label, weight, *values in each_step
         ]
 
     def __repr__(self) -> str:

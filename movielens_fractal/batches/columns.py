@@ -10,7 +10,8 @@ import numpy as np
 from movielens_fractal.errors import Error, no_column, suggestion
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import caveats
-from movielens_fractal.foundations.arrays import Bools, Float32s
+from movielens_fractal.foundations.arrays import Bools, Float32s, Int64s
+from movielens_fractal.foundations.cells import Cells
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Carried, Schema
 
 Label = str | Mapping[str, Any]
@@ -21,8 +22,8 @@ class Choice(NamedTuple):
 
     history: Schema
     event: Schema  # of the event itself
-    items: Carried  # of its item and its negatives, with a value for each of the source's
-    users: Carried
+    items: dict[Attribute, Cells]  # of its item and its negatives
+    users: dict[Attribute, Cells]
 
     @classmethod
     def of(
@@ -41,7 +42,7 @@ class Choice(NamedTuple):
         given = {TIMESTAMP, *_named(known or (), every)}
         given |= wanted & {RATING} if label is None else set()
         tables = (plan.source.tables.get(role, {}) for role in ("item", "user"))
-        items, users = ({x: table[x].values for x in table if x in wanted} for table in tables)
+        items, users = ({x: table[x] for x in table if x in wanted} for table in tables)
         history = (*(x for x in plan.schema if x in wanted), *items)
         return cls(history, tuple(x for x in plan.schema if x in given), items, users)
 
@@ -112,9 +113,9 @@ def _test(plan: Plan, column: Attribute, values: Sequence[Any]) -> Callable[[np.
         absent = [] if any(test(piece).any() for piece in _pieces(plan, column)) else [values]
     else:
         listed = [values] if isinstance(values, range) else values
-        codes = [_code(column, value) for value in listed]
-        test = functools.partial(np.isin, test_elements=np.array(codes))
-        absent = [x for x, code in zip(listed, codes, strict=True) if not _has(plan, column, code)]
+        codes = _codes(column, listed)
+        test = functools.partial(np.isin, test_elements=codes)
+        absent = [listed[k] for k in _absent(plan, column, codes)]
     if absent or not values:
         value, words = absent[0] if absent else values, column.words[1:13]
         only = f", only {', '.join(map(repr, words))}." if words else ""
@@ -138,17 +139,23 @@ def _is_within(wanted: range, values: np.ndarray) -> Bools:
     return is_inside
 
 
-def _code(column: Attribute, value: Any) -> Any:
-    """Returns a value as the column stores it, or else something that equals nothing there."""
+def _codes(column: Attribute, values: Sequence[Any]) -> np.ndarray:
+    """Returns values as the column stores them, or else as something that equals nothing there."""
     if column.words:
-        return column.words.index(value) if value in column.words else -1
-    if not isinstance(value, numbers.Real):
-        return np.nan
-    return np.dtype(column.dtype).type(value) if "float" in column.dtype else value
+        code_of = {word: code for code, word in enumerate(column.words)}
+        return np.array([code_of.get(value, -1) for value in values])
+    stored = np.dtype(column.dtype).type if "float" in column.dtype else lambda value: value
+    return np.array([stored(x) if isinstance(x, numbers.Real) else np.nan for x in values])
 
 
-def _has(plan: Plan, column: Attribute, code: Any) -> bool:
-    return any(np.isin(piece, [code]).any() for piece in _pieces(plan, column))
+def _absent(plan: Plan, column: Attribute, codes: np.ndarray) -> Int64s:
+    """Returns the indices of the codes that no event has. It reads the column once at the most."""
+    left = np.arange(len(codes))
+    for piece in _pieces(plan, column):
+        left = left[~np.isin(codes[left], piece[np.isin(piece, codes[left])])]
+        if not len(left):
+            break
+    return left
 
 
 def _pieces(plan: Plan, column: Attribute) -> Iterator[np.ndarray]:

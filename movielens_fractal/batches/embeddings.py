@@ -55,7 +55,7 @@ def _of_column(plan: Plan, column: Attribute) -> Table:
     if column.of == "event":
         parts = list(plan.source.carried[column].values())
     else:
-        parts = [plan.source.tables[column.of][column].values.reshape(-1)]
+        parts = [plan.source.tables[column.of][column].values]
     ids = np.concatenate([[0], *map(_whole, parts)])
     if ids.min() >= 0 and ids.max() < _MOST_ROWS:
         return table._replace(rows=int(ids.max()) + 1)

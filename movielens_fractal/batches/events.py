@@ -4,15 +4,21 @@ import numpy as np
 
 from movielens_fractal.batches import columns
 from movielens_fractal.batches.batches import Batch, Maker
-from movielens_fractal.batches.layouts import Frame, Style
+from movielens_fractal.batches.layouts import Frame
+from movielens_fractal.batches.steps import Steps
+from movielens_fractal.batches.style import Style
 from movielens_fractal.epochs import events
 from movielens_fractal.epochs.ncf import check_negatives_exist, checked_kind
 from movielens_fractal.errors import check_int, check_seed
+from movielens_fractal.expansion.listing.rows import Draft, Interactions
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations import caveats
-from movielens_fractal.foundations.arrays import Int64s
+from movielens_fractal.foundations import caveats, randomness
+from movielens_fractal.foundations.arrays import Float32s, Int64s
+from movielens_fractal.foundations.buffers import Buffers
+from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.schema import TIMESTAMP
 
+_EVENTS_TRIED, _IN_A_PERIOD = 1024, 16  # to learn how long histories are
 _SEES_COPIES = (
     "a held-out split by period has each real event many times, under different users. A model "
     "that goes on learning as it is scored will have seen other copies of its targets, and score "
@@ -45,7 +51,7 @@ def sequence_events(
     width = 1 + check_int("num_negatives", num_negatives, 0)
     style.shard.check_width("batch_size", style.batch_size, "(1 + num_negatives)", width)
     checked_kind(negatives)
-    seed = check_seed("seed", seed)
+    key = events.key_of(check_seed("seed", seed))
     order, schedule, sampler = events.order(plan, scored, period), style.schedule(scored.size), None
     if period is not None and split != "train" and plan.growth.copies > 1:
         caveats.once(_SEES_COPIES)
@@ -53,31 +59,54 @@ def sequence_events(
         check_negatives_exist(plan, split)
         sampler = style.train.sampler([plan.splits[x] for x in plan.barred(split)], negatives)
 
-    def compute(numbers: Int64s, firsts: Int64s) -> Batch:
-        frame, keys = Frame(style, schedule, firsts), events.epoch_keys(seed, numbers)
-        steps = zip(keys, frame.positions, frame.real, strict=True)
-        chosen = np.concatenate([order(epoch_key, at[real]) for epoch_key, at, real in steps])
-        users, items, carried = sample = scored.events(chosen, (*choice.event, *outcomes))
+    def drafted(numbers: Int64s) -> tuple[Interactions, Draft]:
+        sample = scored.events(numbers, (*choice.event, *outcomes))
         if seen is scored:
-            draft = scored.draft_earlier(chosen, sample, style.length)
-        else:
-            draft = seen.draft_histories(users, style.length, carried[TIMESTAMP])
-        arrays, values = frame.features(style.rows(seen, users, draft)), label_of(carried)
+            return sample, scored.draft_earlier(numbers, sample, style.length)
+        return sample, seen.draft_histories(sample.users, style.length, sample.carried[TIMESTAMP])
+
+    def compute(steps: Steps, buffers: Buffers) -> Batch:
+        numbers = steps.mapped(lambda epoch, at: order(randomness.hash_of(key, epoch), at))
+        (users, items, carried), draft = drafted(numbers)
+        frame, values = Frame(style, steps, buffers, users, draft), label_of(carried)
         carried[TIMESTAMP] = style.times(carried[TIMESTAMP])
-        arrays |= {x.name: frame.each_row(carried[x]) for x in choice.event}
+        arrays = frame.features | {x.name: steps.each_row(carried[x]) for x in choice.event}
 
-        arrays["item_id"] = candidates = np.empty((*frame.real.shape, width), scored.shape.dtype)
-        positives = frame.each_row(items, scored.shape.num_items)
+        shape = *steps.shape, width
+        arrays["item_id"] = candidates = buffers.empty(shape, style.dtype)
         if sampler is not None:
-            for k, real in enumerate(frame.real):
-                owners, names = arrays["user_id"][k].astype(np.int64), frame.positions[k]
-                sampler.fill(keys[k], owners, names, positives[k, real], candidates[k])
-        candidates[..., -1] = positives
-        if choice.items:
-            rows = plan.table_rows("item", candidates)
-            arrays |= {x.name: table[rows] for x, table in choice.items.items()}
-        labels, has_label = np.zeros(candidates.shape, np.float32), ~np.isnan(values)
-        labels[..., -1] = frame.each_row(np.where(has_label, values, 0))
-        return arrays, labels, frame.each_row(has_label.astype(np.float32))
+            keys, counts = randomness.hashes(key, np.array(steps.epochs)), np.array(steps.counts)
+            rows = arrays["user_id"], steps.positions, steps.each_row(items)
+            sampler.fill(keys, counts, *rows, candidates)
+        labels, weights = buffers.empty(shape, np.float32), buffers.empty(steps.shape, np.float32)
+        positives = steps.each_row(items, scored.shape.num_items)
+        _finish(positives, steps.each_row(values), candidates, labels, weights)
+        steps.pad(weights)
+        for attribute, cells in choice.items.items():
+            arrays[attribute.name] = frame.looked_up(attribute, cells, candidates)
+        return arrays, labels, weights
 
-    return Maker(schedule, epochs, style.width + width, compute, style.int64s)
+    tried = randomness.sample(0, scored.size, min(scored.size, _EVENTS_TRIED))
+    usual = _usual_length(*drafted(tried), is_by_period=period is not None)
+    style.check_room(usual, width)
+    row_bytes, most = (style.row_bytes(x, candidates=width) for x in (usual, style.length))
+    return Maker(schedule, epochs, row_bytes, compute, style.int64s, most)
+
+
+def _usual_length(sample: Interactions, draft: Draft, is_by_period: bool) -> float:
+    """Returns the mean length of a sample's histories; by period, in the time of the longest."""
+    lengths = np.diff(draft.indptr)[np.argsort(sample.carried[TIMESTAMP])]
+    parts = -(-len(lengths) // _IN_A_PERIOD) if is_by_period else 1
+    return float(max(part.mean() for part in np.array_split(lengths, parts)))
+
+
+@kernel
+def _finish(
+    positives: Int64s, values: Float32s, items: np.ndarray, labels: Float32s, weights: Float32s
+) -> None:
+    """Writes each event's item and label after its negatives'. One with no label has no weight."""
+    for step in range(len(values)):
+        for row in range(values.shape[1]):
+            value = values[step, row]
+            items[step, row, -1], weights[step, row] = positives[step, row], not np.isnan(value)
+            labels[step, row][:-1], labels[step, row, -1] = 0, 0 if np.isnan(value) else value

@@ -1,156 +1,157 @@
-"""How histories of different lengths are laid out in a batch: padded, spread or jagged."""
+"""How histories of different lengths are laid out in a batch: padded, spread or jagged.
 
-import math
-from fractions import Fraction
+An array of the histories of some steps is first flat. Row k's events are the `sizes[k]` before
+`ends[k]`, and all between those and the row before is padding. Each value is written once.
+"""
+
+import itertools
 from typing import Any
 
 import numpy as np
 
 from movielens_fractal.batches.batches import Jagged
-from movielens_fractal.batches.columns import Choice
-from movielens_fractal.epochs.schedule import Schedule, Shard, padding_ids
-from movielens_fractal.errors import Error, check_choice, check_int, check_product
-from movielens_fractal.expansion.listing.rows import Draft, Rows
-from movielens_fractal.expansion.listing.split import Listing
-from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations.arrays import Bools, Int64s, aligned
+from movielens_fractal.batches.steps import Steps
+from movielens_fractal.batches.style import Style
+from movielens_fractal.expansion.kernels import time_order
+from movielens_fractal.expansion.listing.rows import Draft
+from movielens_fractal.foundations.arrays import Bools, Bytes, Float32s, Int32s, Int64s
+from movielens_fractal.foundations.buffers import Buffers
+from movielens_fractal.foundations.cells import Cells
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import absorb
-from movielens_fractal.foundations.schema import RATING, TIMESTAMP
-
-LAYOUTS = ("padded", "spread", "jagged")
-TIMES = ("source", "seconds")
-
-
-class Style:
-    """The arguments that all batches of histories share, once they are checked."""
-
-    def __init__(
-        self,
-        plan: Plan,
-        batch_size: int,
-        length: int,
-        shard: tuple[int, int],
-        layout: str,
-        times: str,
-        columns: Choice | None = None,
-    ) -> None:
-        self.plan, self.columns = plan, columns or Choice.of(plan)
-        self.train = train = plan.splits["train"]
-        plan.check_timed("a batch of sequences")
-        check_choice("layout", layout, LAYOUTS)
-        check_choice("times", times, TIMES)
-        self.layout, self.shard = layout, Shard.of(shard)
-        self.batch_size = self.shard.checked("batch_size", batch_size)
-        self.width = self.length = check_int("length", length, 1)
-        if layout == "jagged":  # a row takes only the room of its events
-            check_product(2**31 - 1, {"batch_size": self.batch_size, "length": self.length})
-            self.width = min(self.length, 1 + 2 * train.size // train.shape.num_users)
-        else:
-            self.shard.check_width("batch_size", self.batch_size, "length", self.length)
-        others = (x for x in self.columns.history if x not in (RATING, TIMESTAMP))
-        extra_bytes = sum(np.dtype(x.dtype).itemsize * (x.width or 1) for x in others)
-        self.width += self.width * extra_bytes // 16  # about the bytes of a plain event
-        self._seconds = _in_seconds(plan) if times == "seconds" else None
-        self.int64s = ("ids",) if self._seconds else ("ids", "timestamps")
-
-    def rows(self, split: Listing, users: Int64s, draft: Draft) -> Rows:
-        return split.written(users, draft, self.columns.history)
-
-    def schedule(self, rows: int) -> Schedule:
-        return Schedule(rows, self.batch_size, self.shard)
-
-    def times(self, timestamps: Int64s) -> np.ndarray:
-        if self._seconds is None:
-            return timestamps
-        first, ticks = self._seconds
-        return ((timestamps - first) * ticks.denominator // ticks.numerator).astype(np.int32)
-
-
-def _in_seconds(plan: Plan) -> tuple[int, Fraction]:
-    """Returns what to take from a timestamp, and then to divide it by."""
-    (first, last), ticks = plan.time_range, plan.ticks_per_second
-    if (last - first) // ticks >= 2**31:
-        raise Error(
-            f"the timestamps run from {first} to {last}, which is too long for times='seconds'; "
-            "leave it out, and with JAX enable x64"
-        )
-    return first, ticks
+from movielens_fractal.foundations.schema import TIMESTAMP, Attribute
 
 
 class Frame:
-    """The rows of some steps. Its methods take values for the real rows, and add the padding."""
+    """Writes the histories of the real rows of some steps, as it is made."""
 
-    def __init__(self, style: Style, schedule: Schedule, firsts: Int64s) -> None:
-        self._style, self._schedule, self._firsts = style, schedule, firsts
-        self.positions = firsts[:, None] + np.arange(schedule.size)  # in their epochs
-        self.real: Bools = self.positions < schedule.rows
+    def __init__(
+        self, style: Style, steps: Steps, buffers: Buffers, users: Int64s, draft: Draft
+    ) -> None:
+        self._style, self._steps, self._buffers = style, steps, buffers
+        self._is_jagged, indptr = style.layout == "jagged", draft.indptr
+        lengths = steps.each_row((indptr[1:] - indptr[:-1]).astype(np.int32))
+        self._sizes = lengths.reshape(-1)
+        if self._is_jagged:
+            self._ends = indptr[1:] if steps.is_full else np.cumsum(self._sizes, dtype=np.int64)
+            self._bounds = indptr[[0, *itertools.accumulate(steps.counts)]].tolist()
+            self._total = self._bounds[-1]
+        else:
+            self._total = lengths.size * style.length
+            self._ends = np.arange(style.length, self._total + 1, style.length)
+            draft = self._among_padding(users, draft)
+        self._items = self._empty(style.dtype)
+        columns = {x: self._empty(x.dtype) for x in style.carried}
+        draft.write(self._items, columns)
+        columns[TIMESTAMP] = style.times(columns[TIMESTAMP])
+        self._clear_padding(self._items)
+        for attribute, cells in style.columns.items.items():
+            if attribute.width is not None:
+                columns[attribute] = self.looked_up(attribute, cells, self._items)
 
-    def each_row(self, values: np.ndarray, bound: int | None = None) -> np.ndarray:
-        """Returns [steps, rows]. The padding is 0, or for ids under a bound, spread over them."""
-        shape = *self.real.shape, *values.shape[1:]
-        if self.real.all():
-            return values.reshape(shape)
-        padded = np.zeros(shape, values.dtype)
-        padded[self.real] = values
-        if bound is not None:
-            spread = [padding_ids(self._schedule, first, bound) for first in self._firsts]
-            padded[~self.real] = np.concatenate(spread)
-        return padded
+        user_ids = steps.each_row(users.astype(style.dtype), style.train.shape.num_users)
+        self.features: dict[str, Any] = {"user_id": user_ids, "item_ids": self._shaped(self._items)}
+        self._spread(self._items)
+        for attribute in style.columns.history:
+            self._clear_padding(columns[attribute])
+            self.features[attribute.in_histories] = self._shaped(columns[attribute])
+        for attribute, cells in style.columns.users.items():
+            self.features[attribute.name] = values = self.looked_up(attribute, cells, user_ids)
+            steps.pad(values)
+        if self._is_jagged:
+            self.features["lengths"] = lengths
+        else:
+            mask = self._empty(bool)
+            _mark_events(self._ends, self._sizes, mask)
+            self.features["mask"] = self._shaped(mask)
 
-    def features(self, rows: Rows) -> dict[str, Any]:
-        style, shape, sizes = self._style, self._style.train.shape, self.each_row(rows.sizes)
-        carried = rows.carried | {TIMESTAMP: style.times(rows.carried[TIMESTAMP])}
-        features = {
-            "user_id": self.each_row(rows.users.astype(shape.dtype), shape.num_users),
-            "item_ids": self.each_event(rows, rows.items, are_items=True),
-            **{x.in_histories: self.each_event(rows, values) for x, values in carried.items()},
-        }
-        for attribute, values in style.columns.users.items():
-            features[attribute.name] = self.each_row(
-                values[style.plan.table_rows("user", rows.users)]
-            )
-        if style.layout == "jagged":
-            return features | {"lengths": sizes.astype(np.int32)}
-        return features | {"mask": self.each_event(rows, np.ones(len(rows.items), bool))}
+    def looked_up(self, attribute: Attribute, cells: Cells, ids: np.ndarray) -> np.ndarray:
+        """Returns a column of a table, for an array of items or of users."""
+        values = self._buffers.empty(ids.shape + attribute.shape, attribute.dtype)
+        cells.write(self._style.plan.table_rows(attribute.of, ids), values)
+        return values
 
-    def each_event(self, rows: Rows, values: np.ndarray, are_items: bool = False) -> Any:
-        """Lays out a value for each event of `rows`."""
-        style, sizes = self._style, self.each_row(rows.sizes)
-        if style.layout == "jagged":
-            return Jagged(values, np.append(0, np.cumsum(sizes.sum(axis=1))))
-        padded = aligned((*sizes.shape, style.length, *values.shape[1:]), values.dtype)
-        each = math.prod(values.shape[1:])
-        _pad(sizes.reshape(-1) * each, values.reshape(-1), padded.reshape(sizes.size, -1))
-        if are_items and style.layout == "spread":
-            rows_of, bound = padded.reshape(-1, style.length), style.train.shape.num_items
-            _spread(sizes.reshape(-1), self.positions.reshape(-1), bound, rows_of)
-        return padded
+    def next_items(self) -> tuple[Any, Any]:
+        """Returns the item that follows each event of a history, and its weight."""
+        following, weights = self._empty(self._style.dtype), self._empty(np.float32)
+        unused = self.unused_items().reshape(-1)
+        _shift(self._ends, self._sizes, self._items, unused, following, weights)
+        self._spread(following)
+        return self._shaped(following), self._shaped(weights)
 
     def unused_items(self) -> np.ndarray:
         """Returns an item for each row, for a target that has no weight."""
-        shape = self._style.train.shape
+        style, steps = self._style, self._steps
+        if style.layout == "spread":
+            return (steps.positions % style.train.shape.num_items).astype(style.dtype)
+        return np.zeros(steps.shape, style.dtype)
+
+    def _among_padding(self, users: Int64s, draft: Draft) -> Draft:
+        """Returns a draft that writes each history at the end of its row."""
+        if draft.stretches is None:
+            draft = self._style.train.written(users, draft, self._style.carried).as_draft()
+        assert draft.stretches is not None
+        steps = self._steps
+        ends = self._ends if steps.is_full else self._ends[steps.real.reshape(-1)]
+        time_order.move(draft.stretches, draft.indptr, ends)
+        return draft
+
+    def _empty(self, dtype: Any) -> np.ndarray:
+        return self._buffers.empty((self._total,), dtype)
+
+    def _shaped(self, flat: np.ndarray) -> Any:
+        if self._is_jagged:
+            return Jagged(flat, self._bounds)
+        return flat.reshape(*self._steps.shape, self._style.length, *flat.shape[1:])
+
+    def _clear_padding(self, flat: np.ndarray) -> None:
+        if not self._is_jagged:
+            _clear(self._sizes, flat.strides[0], flat.view(np.uint8).reshape(len(self._sizes), -1))
+
+    def _spread(self, items: np.ndarray) -> None:
         if self._style.layout == "spread":
-            return (self.positions % shape.num_items).astype(shape.dtype)
-        return np.zeros(self.positions.shape, shape.dtype)
+            positions, rows = self._steps.positions.reshape(-1), items.reshape(len(self._sizes), -1)
+            _spread(self._sizes, positions, self._style.train.shape.num_items, rows)
 
 
 @kernel
-def _pad(sizes: Int64s, values: np.ndarray, out: np.ndarray) -> None:
-    """Writes each row's values at its end, and zeros before them."""
-    at = 0
-    for k in range(len(out)):
-        row, gap = values[at : at + sizes[k]], out.shape[1] - sizes[k]
-        at += sizes[k]
-        head, tail = out[k][:gap], out[k][gap:]
-        for t in range(len(head)):
-            head[t] = 0
-        for t in range(len(row)):
-            tail[t] = row[t]
+def _clear(sizes: Int32s, bytes_of_an_event: int, rows: Bytes) -> None:
+    for k in range(len(rows)):
+        rows[k][: rows.shape[1] - sizes[k] * bytes_of_an_event] = 0
 
 
 @kernel
-def _spread(sizes: Int64s, positions: Int64s, bound: int, out: np.ndarray) -> None:
+def _mark_events(ends: Int64s, sizes: Int32s, mask: Bools) -> None:
+    start = 0
+    for k in range(len(ends)):
+        mask[start : ends[k] - sizes[k]], mask[ends[k] - sizes[k] : ends[k]] = False, True
+        start = ends[k]
+
+
+@kernel
+def _shift(
+    ends: Int64s,
+    sizes: Int32s,
+    items: np.ndarray,
+    unused: np.ndarray,
+    following: np.ndarray,
+    weights: Float32s,
+) -> None:
+    """A history's last event is followed by an unused item, with no weight."""
+    start = 0
+    for k in range(len(ends)):
+        first, end = ends[k] - sizes[k], ends[k]
+        following[start:first], weights[start:first] = 0, 0
+        later, labels, their_weights = items[first + 1 : end], following[first:], weights[first:]
+        for t in range(len(later)):
+            labels[t], their_weights[t] = later[t], 1
+        if first < end:
+            following[end - 1], weights[end - 1] = unused[k], 0
+        start = end
+
+
+@kernel
+def _spread(sizes: Int32s, positions: Int64s, bound: int, out: np.ndarray) -> None:
     """Gives the padding ids in turn, from a start that depends on the row's position alone."""
     for k in range(len(out)):
         item = int(np.int64(absorb(positions[k] >> 32, positions[k])) % bound)

@@ -3,12 +3,18 @@
 import numpy as np
 
 from movielens_fractal.batches.batches import Batch, Maker
+from movielens_fractal.batches.steps import Steps
 from movielens_fractal.epochs.ncf import Evaluation, Training, checked_kind
-from movielens_fractal.epochs.schedule import Shard, padding_ids
-from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.epochs.schedule import Shard
+from movielens_fractal.expansion.listing.shape import Shape
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations.arrays import Int64s, aligned
+from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations.arrays import Float32s, Int64s
+from movielens_fractal.foundations.buffers import Buffers
+from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.randomness import low_bits
+
+_ENTRIES_AT_ONCE = 1 << 20
 
 
 def ncf_training(
@@ -25,19 +31,22 @@ def ncf_training(
     sampler, schedule = train.sampler([train], negatives), epoch.schedule
     order = epoch.key, schedule.rows, low_bits(schedule.rows), epoch.copies
 
-    def compute(numbers: Int64s, firsts: Int64s) -> Batch:
-        shape = len(firsts), schedule.size
-        users, items = aligned(shape, train.shape.dtype), aligned(shape, train.shape.dtype)
-        labels, weights = aligned(shape, np.float32), aligned(shape, np.float32)
-        sampler.train(order, numbers, firsts, users, items, labels, weights)
-        for k in np.flatnonzero(firsts + schedule.size > schedule.rows):
-            padding = slice(schedule.real(firsts[k]), None)
-            users[k, padding] = padding_ids(schedule, firsts[k], train.shape.num_users)
-            items[k, padding] = padding_ids(schedule, firsts[k], train.shape.num_items)
-            labels[k, padding] = weights[k, padding] = 0
+    shape = train.shape
+    types = shape.dtype, shape.dtype, np.float32, np.float32
+
+    def compute(steps: Steps, buffers: Buffers) -> Batch:
+        users, items, labels, weights = out = [buffers.empty(steps.shape, x) for x in types]
+        sampler.train(order, np.array(steps.epochs), np.array(steps.firsts), *out)
+        for array, bound in zip(out, (shape.num_users, shape.num_items, None, None), strict=True):
+            steps.pad(array, bound)
         return {"user_id": users, "item_id": items}, labels, weights
 
-    return Maker(schedule, epochs, 1, compute)
+    return Maker(schedule, epochs, _row_bytes(shape), compute)
+
+
+def _row_bytes(shape: Shape) -> int:
+    """Of a user, an item, a label and a weight."""
+    return 2 * shape.dtype.itemsize + 8
 
 
 def ncf_evaluation(
@@ -50,32 +59,45 @@ def ncf_evaluation(
     negatives: str = "uniform",
 ) -> Maker:
     epoch = Evaluation.of(plan, split, users_per_batch, num_negatives, seed, Shard.of(shard))
-    train, schedule, width = epoch.train, epoch.schedule, epoch.width
-    sampler = train.sampler(epoch.barred, checked_kind(negatives))
+    shape, held, width = epoch.train.shape, epoch.held, epoch.width
+    sampler = epoch.train.sampler(epoch.barred, checked_kind(negatives))
+    types = shape.dtype, shape.dtype, np.float32, np.float32
+    work = held.size // epoch.roster.size + held.history_cost + 1  # to list a user's held-out items
 
-    def compute(_: Int64s, firsts: Int64s) -> Batch:
-        shape = len(firsts), schedule.size, width
-        users, items = aligned(shape, train.shape.dtype), aligned(shape, train.shape.dtype)
-        labels, weights = aligned(shape, np.float32), aligned(shape, np.float32)
-        labels[:] = weights[:] = 0
-        for k, first in enumerate(firsts):
-            owners, positives = _held_out(epoch, first // schedule.size)
-            real = len(owners)
-            owners = np.append(owners, padding_ids(schedule, first, train.shape.num_users))
-            sampler.fill(epoch.key, owners, owners, positives, items[k])
-            users[k] = owners[:, None]
-            labels[k, :real, -1] = weights[k, :real] = 1
+    def positives_of(users: Int64s) -> np.ndarray:
+        positives = np.empty(len(users), shape.dtype)
+        for start, stop in parallel.spans(0, len(users), max(_ENTRIES_AT_ONCE // work, 1)):
+            rows = held.rows_of(users[start:stop])
+            positives[start:stop] = rows.items[rows.pick(epoch.seed)]
+        return positives
+
+    def compute(steps: Steps, buffers: Buffers) -> Batch:
+        users, items, labels, weights = (buffers.empty((*steps.shape, width), x) for x in types)
+        real_users = epoch.roster.users(steps.mapped(lambda _, positions: positions))
+        owners = steps.each_row(real_users, shape.num_users)
+        positives = steps.each_row(positives_of(real_users))
+        keys, counts = np.full(len(owners), epoch.key), np.array(steps.counts)
+        sampler.fill(keys, counts, owners, owners, positives, items)
+        _finish(counts, owners, positives, users, items, labels, weights)
         return {"user_id": users, "item_id": items}, labels, weights
 
-    return Maker(schedule, 1, width, compute)
+    return Maker(epoch.schedule, 1, width * _row_bytes(shape), compute)
 
 
-def _held_out(epoch: Evaluation, element: int) -> tuple[Int64s, np.ndarray]:
-    """Returns the users of an element, and a held-out item of each."""
-    start, stop = epoch.starts[np.minimum([element, element + 1], len(epoch.starts) - 1)]
-    users, items = [np.empty(0, np.int64)], [np.empty(0, np.int64)]
-    for span in chunking.chunks(epoch.held, start, stop):
-        rows = epoch.held.rows(*span)
-        users.append(rows.users[rows.sizes > 0])
-        items.append(rows.items[rows.pick(epoch.seed)[rows.sizes > 0]])
-    return np.concatenate(users), np.concatenate(items)
+@kernel
+def _finish(
+    counts: Int64s,
+    owners: Int64s,
+    positives: np.ndarray,
+    users: np.ndarray,
+    items: np.ndarray,
+    labels: Float32s,
+    weights: Float32s,
+) -> None:
+    """Writes all of some steps of an evaluation but their negatives."""
+    for step in range(len(counts)):
+        for row in range(owners.shape[1]):
+            users[step, row][:], labels[step, row][:] = owners[step, row], 0
+            weights[step, row][:] = row < counts[step]
+            if row < counts[step]:
+                items[step, row, -1], labels[step, row, -1] = positives[step, row], 1

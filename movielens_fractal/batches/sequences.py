@@ -5,15 +5,21 @@ import functools
 import numpy as np
 
 from movielens_fractal.batches.batches import Batch, Maker
-from movielens_fractal.batches.layouts import Frame, Style
+from movielens_fractal.batches.layouts import Frame
+from movielens_fractal.batches.steps import Steps
+from movielens_fractal.batches.style import Style
 from movielens_fractal.errors import check_choice, check_seed
+from movielens_fractal.expansion.listing.roster import Roster
+from movielens_fractal.expansion.listing.split import Listing
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import caveats, randomness
 from movielens_fractal.foundations.arrays import Int64s
+from movielens_fractal.foundations.buffers import Buffers
 from movielens_fractal.foundations.randomness import Purpose
 
 WINDOWS = ("latest", "random")
-_USERS_SURVEYED = 5000
+_USERS_SURVEYED, _USERS_TRIED = 5000, 256
+_COPY_BYTES = 12  # of an event, which evaluation looks at before it lays it out
 
 
 def sequence_training(
@@ -36,25 +42,31 @@ def sequence_training(
     schedule = style.schedule(roster.size)
     window_key = randomness.derive_key(seed, Purpose.WINDOW_ENDS)
 
-    def compute(numbers: Int64s, firsts: Int64s) -> Batch:
-        frame, skip = Frame(style, schedule, firsts), None
-        steps = zip(randomness.hashes(key, numbers), frame.positions, frame.real, strict=True)
-        chosen = [
-            randomness.permuted(epoch_key, roster.size, at[real]) for epoch_key, at, real in steps
-        ]
-        if windows == "random":
-            keys = randomness.hashes(window_key, numbers)
-            lots = np.concatenate([*map(randomness.hashes, keys, chosen)])
-            skip = functools.partial(_after_window, lots, style.length)
-        users, train = roster.users(np.concatenate(chosen)), style.train
-        rows = style.rows(train, users, train.draft_histories(users, style.length, None, skip))
-        following, weights = np.empty_like(rows.items), np.ones(len(rows.items), np.float32)
-        following[:-1], lasts = rows.items[1:], rows.indptr[1:] - 1
-        following[lasts], weights[lasts] = frame.unused_items()[frame.real], 0
-        labels = frame.each_event(rows, following, are_items=True)
-        return frame.features(rows), labels, frame.each_event(rows, weights)
+    def chosen_at(epoch: int, positions: Int64s) -> Int64s:
+        return randomness.permuted(randomness.hash_of(key, epoch), roster.size, positions)
 
-    return Maker(schedule, epochs, style.width, compute, style.int64s)
+    def lots_at(epoch: int, positions: Int64s) -> Int64s:
+        return randomness.hashes(randomness.hash_of(window_key, epoch), chosen_at(epoch, positions))
+
+    def compute(steps: Steps, buffers: Buffers) -> Batch:
+        users, skip = roster.users(steps.mapped(chosen_at)), None
+        if windows == "random":
+            skip = functools.partial(_after_window, steps.mapped(lots_at), style.length)
+        draft = style.train.draft_histories(users, style.length, None, skip)
+        frame = Frame(style, steps, buffers, users, draft)
+        return frame.features, *frame.next_items()
+
+    label_bytes = style.dtype.itemsize + 4
+    usual, most = _row_bytes(style, style.train, roster, label_bytes)
+    return Maker(schedule, epochs, usual, compute, style.int64s, most)
+
+
+def _row_bytes(style: Style, known: Listing, roster: Roster, more_bytes: int) -> tuple[int, int]:
+    """Returns what a usual row holds, by a sample of the users, and what a full one does."""
+    users = roster.users(randomness.sample(0, roster.size, min(roster.size, _USERS_TRIED)))
+    events = known.draft_histories(users, style.length).indptr[-1] / len(users)
+    style.check_room(events)
+    return style.row_bytes(events, more_bytes), style.row_bytes(style.length, more_bytes)
 
 
 def _after_window(lots: Int64s, length: int, sizes: Int64s) -> Int64s:
@@ -88,16 +100,19 @@ def sequence_evaluation(
     if isinstance(plan.config.source, dict):
         _warn_of_untested(plan, split)
 
-    def compute(_: Int64s, firsts: Int64s) -> Batch:
-        frame = Frame(style, schedule, firsts)
-        users = roster.users(frame.positions[frame.real])
-        rows = style.rows(known, users, known.draft_histories(users, style.length))
-        target = plan.targets(split, seed).following(rows, held.histories(rows.users))
-        items, tested = frame.unused_items(), frame.each_row(target.sizes > 0)
-        items[tested] = target.items
-        return frame.features(rows), items, tested.astype(np.float32)
+    targets = plan.targets(split, seed)
 
-    return Maker(schedule, 1, style.width, compute, style.int64s)
+    def compute(steps: Steps, buffers: Buffers) -> Batch:
+        users = roster.users(steps.mapped(lambda _, positions: positions))
+        rows = known.written(users, known.draft_histories(users, style.length), style.carried)
+        target = targets.following(rows, held.histories(users))
+        frame = Frame(style, steps, buffers, users, rows.as_draft())
+        items, tested = frame.unused_items(), steps.each_row(target.sizes > 0)
+        items[tested] = target.items
+        return frame.features, items, tested.astype(np.float32)
+
+    usual, most = _row_bytes(style, known, roster, _COPY_BYTES)
+    return Maker(schedule, 1, usual, compute, style.int64s, most)
 
 
 def _warn_of_untested(plan: Plan, split: str) -> None:

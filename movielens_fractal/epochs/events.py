@@ -6,7 +6,6 @@ from movielens_fractal.errors import Error, check_real
 from movielens_fractal.expansion.listing.split import Order, Split
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import randomness
-from movielens_fractal.foundations.arrays import Int64s
 
 
 def order(plan: Plan, split: Split, period: float | None) -> Order:
@@ -21,5 +20,6 @@ def order(plan: Plan, split: Split, period: float | None) -> Order:
     return split.by_period(int(ticks))
 
 
-def epoch_keys(seed: int, epochs: Int64s) -> Int64s:
-    return randomness.hashes(randomness.derive_key(seed, randomness.Purpose.EVENTS), epochs)
+def key_of(seed: int) -> int:
+    """Returns the key under which the hash of an epoch's number is that epoch's key."""
+    return randomness.derive_key(seed, randomness.Purpose.EVENTS)

@@ -8,6 +8,7 @@ from movielens_fractal.epochs.schedule import Schedule, Shard
 from movielens_fractal.errors import Error, check_choice, check_int, check_product, check_seed
 from movielens_fractal.expansion.kernels.negatives import KINDS
 from movielens_fractal.expansion.listing import chunking
+from movielens_fractal.expansion.listing.roster import Roster
 from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations.arrays import Int64s
@@ -50,11 +51,7 @@ class Training(NamedTuple):
 
 
 class Evaluation(NamedTuple):
-    """There is a row for each user with a held-out item: `width` - 1 negatives, and a positive.
-
-    Only the first user of each element is stored. A back end lists the held-out items from there
-    to the next, so memory does not grow with 280 million users.
-    """
+    """There is a row for each user with a held-out item: `width` - 1 negatives, and a positive."""
 
     train: Split
     held: Split
@@ -63,7 +60,7 @@ class Evaluation(NamedTuple):
     width: int
     seed: int  # picks the positives
     key: int  # with a user and a place in their row, gives its draws
-    starts: Int64s  # ends with one past the last user
+    roster: Roster  # of `held`
 
     @classmethod
     def of(
@@ -76,7 +73,6 @@ class Evaluation(NamedTuple):
         shard: Shard,
     ) -> "Evaluation":
         users_per_batch = shard.checked("users_per_batch", users_per_batch)
-        size = users_per_batch // shard.parts
         width = 1 + check_int("num_negatives", num_negatives, 1)
         shard.check_width("users_per_batch", users_per_batch, "(1 + num_negatives)", width)
         seed = check_seed("seed", seed)
@@ -85,12 +81,18 @@ class Evaluation(NamedTuple):
         held = plan.nonempty_split(split)
         roster = held.roster()
         check_negatives_exist(plan, split)
-        starts = roster.users(np.append(np.arange(0, roster.size, size), roster.size - 1))
-        starts[-1] += 1
         schedule = Schedule(roster.size, users_per_batch, shard)
         barred = [plan.splits[name] for name in plan.barred(split)]
         key = derive_key(seed, Purpose.EVALUATION)
-        return cls(plan.splits["train"], held, barred, schedule, width, seed, key, starts)
+        return cls(plan.splits["train"], held, barred, schedule, width, seed, key, roster)
+
+    def user_ranges(self) -> Int64s:
+        """Returns a start and a stop for each of this host's elements, which hold its users."""
+        schedule, last = self.schedule, self.roster.size - 1
+        firsts = schedule.locate(np.arange(schedule.steps * schedule.parts_per_host))[1]
+        starts = self.roster.users(np.minimum(firsts, last))
+        stops = self.roster.users(np.minimum(firsts + schedule.size - 1, last)) + 1
+        return np.column_stack([np.where(firsts > last, stops, starts), stops])
 
 
 def checked_kind(negatives: str) -> str:

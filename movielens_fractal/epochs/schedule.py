@@ -1,7 +1,8 @@
 """Which rows go in which batch, on which host. A batch is a pure function of its number."""
 
 import dataclasses
-from typing import NamedTuple, TypeVar
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,8 +10,6 @@ from movielens_fractal.errors import Error, check_int, check_product
 from movielens_fractal.foundations.arrays import Int64s
 
 MAX_BATCH_ROWS = 2**26
-
-Number = TypeVar("Number", bound=int)  # or an int64 array or tensor of numbers
 
 
 class Shard(NamedTuple):
@@ -54,17 +53,17 @@ class Schedule:
     batch_size: int
     shard: Shard
 
-    @property
+    @functools.cached_property
     def steps(self) -> int:
         """Global batches in an epoch."""
         return -(-self.rows // self.batch_size)
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         """Rows in one element."""
         return self.batch_size // self.shard.parts
 
-    @property
+    @functools.cached_property
     def parts_per_host(self) -> int:
         return self.shard.parts // self.shard.hosts
 
@@ -78,8 +77,8 @@ class Schedule:
         check_product(2**50 + start_step, {"epochs": epochs, "steps in an epoch": self.steps})
         return (epochs * self.steps - start_step) * self.parts_per_host
 
-    def locate(self, elements: Number, start_step: int = 0) -> tuple[int, int]:
-        """Returns the epoch and the first row of a host's elements."""
+    def locate(self, elements: Any, start_step: int = 0) -> tuple[Any, Any]:
+        """Returns the epoch and the first row of a host's element, or of an array of them."""
         step = start_step + elements // self.parts_per_host
         part = self.shard.host * self.parts_per_host + elements % self.parts_per_host
         return step // self.steps, step % self.steps * self.batch_size + part * self.size

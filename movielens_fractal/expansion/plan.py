@@ -97,7 +97,8 @@ class Plan:
     @parallel.lazy
     def splits(self) -> dict[str, Split]:
         source = self.source
-        of_items = {x: cells.values for x, cells in source.tables.get("item", {}).items()}
+        table = source.tables.get("item", {})
+        of_items = {x: cells.values for x, cells in table.items() if x.width is None}
         carried = {
             name: {x: source.carried[x][name] for x in self.schema} | of_items
             for name in source.splits

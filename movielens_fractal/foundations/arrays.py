@@ -36,12 +36,23 @@ def read_only(array: np.ndarray) -> np.ndarray:
     return array
 
 
+def new_pages(size: int) -> mmap.mmap:
+    """Returns memory of at least this size, straight from the system, and in huge pages."""
+    if sys.platform == "win32":
+        return mmap.mmap(-1, size)
+    size += -size % _HUGE_PAGE if size > _HUGE_PAGE else 0
+    try:
+        pages = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    except OSError as error:
+        raise MemoryError(f"cannot allocate {size:,} bytes: {error.strerror}") from None
+    with contextlib.suppress(AttributeError, OSError):  # a system that has none
+        pages.madvise(mmap.MADV_HUGEPAGE)
+    return pages
+
+
 def unpooled(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
     """`np.empty`, whose memory goes back to the system. `malloc` keeps twice what is in use."""
     size = math.prod(shape) * np.dtype(dtype).itemsize
-    if size < _HUGE_PAGE or sys.platform != "linux":
-        return np.empty(shape, dtype)
-    pages = mmap.mmap(-1, size + -size % _HUGE_PAGE, mmap.MAP_PRIVATE)
-    with contextlib.suppress(OSError):  # a kernel that has none
-        pages.madvise(mmap.MADV_HUGEPAGE)
-    return np.ndarray(shape, dtype, pages)
+    return (
+        np.empty(shape, dtype) if size < _HUGE_PAGE else np.ndarray(shape, dtype, new_pages(size))
+    )

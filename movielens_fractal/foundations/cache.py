@@ -7,8 +7,8 @@ import hashlib
 import json
 import logging
 import pathlib
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 from etils import epath
@@ -21,13 +21,22 @@ _CHECKSUM = "checksum"
 _LEAST_SHARED = 1 << 22  # events; arrays of fewer are quickly made, and cost a process little
 
 
-def digest(arrays: Mapping[str, np.ndarray]) -> str:
+class InPieces(NamedTuple):
+    """Stands for an array that is too large to hold. The pieces follow one another."""
+
+    dtype: np.dtype
+    shape: tuple[int, ...]
+    pieces: Iterable[np.ndarray]
+
+
+def digest(arrays: Mapping[str, np.ndarray | InPieces]) -> str:
     """Returns the SHA-256 of named arrays. Recipes hold such digests, so it must not change."""
     result = hashlib.sha256()
     for name, array in sorted(arrays.items()):
-        array = np.ascontiguousarray(array, array.dtype.newbyteorder("<"))
-        result.update(f"{name} {array.dtype.str} {array.shape}\n".encode())
-        result.update(array.data)
+        dtype = array.dtype.newbyteorder("<")
+        result.update(f"{name} {dtype.str} {array.shape or (1,)}\n".encode())
+        for piece in array.pieces if isinstance(array, InPieces) else [array]:
+            result.update(np.ascontiguousarray(piece, dtype).data)
     return result.hexdigest()
 
 

@@ -11,14 +11,13 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any, Generic, TypeVar
 
-from movielens_fractal.foundations import cores
+from movielens_fractal.foundations import host
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
 
-# Work ahead is bounded in bytes, or a host with 200 cores would spend gigabytes on it. That leaves
-# room for two dozen usual tasks, which is about where the GIL becomes the limit.
-READ_AHEAD_BYTES, TASK_BYTES = 384 << 20, 16 << 20
+TASK_BYTES = 16 << 20  # what a usual task holds
+_LEAST_AHEAD_BYTES, _SHARE_AHEAD = 384 << 20, 64  # one part in so many of the host's memory
 _NAME, _PATIENCE_SECONDS = "movielens_fractal", 0.02
 
 # glibc keeps free memory up to twice the largest block that it has unmapped. Without this one, any
@@ -42,7 +41,7 @@ class Pending(Generic[Result]):
 
     def __init__(self, call: Callable[[], Result]) -> None:
         self._call, self._process = call, os.getpid()
-        self._future = _pool(cores.budget(), self._process).submit(call)
+        self._future = _pool(host.budget(), self._process).submit(call)
 
     def withdraw(self) -> bool:
         """Tells whether no thread of this process has made the call, or now ever will."""
@@ -57,9 +56,14 @@ class Pending(Generic[Result]):
         return self._call() if self.withdraw() else self._future.result()
 
 
+def ahead_bytes() -> int:
+    """Returns what all the work ahead may hold. It leaves room for a host's other processes."""
+    return max(_LEAST_AHEAD_BYTES, host.memory() // _SHARE_AHEAD)
+
+
 def at_once(task_bytes: int = TASK_BYTES) -> int:
     """Returns how many tasks of this size may run together."""
-    return max(1, min(cores.budget(), READ_AHEAD_BYTES // task_bytes))
+    return max(1, min(host.budget(), ahead_bytes() // task_bytes))
 
 
 def ordered_map(
@@ -71,10 +75,10 @@ def ordered_map(
     """
     tasks = iter(tasks)
     head = list(itertools.islice(tasks, 2))
-    if len(head) < 2 or cores.budget() == 1:
+    if len(head) < 2 or host.budget() == 1:
         yield from map(function, itertools.chain(head, tasks))
         return
-    ahead = max(2, min(2 * cores.budget(), READ_AHEAD_BYTES // task_bytes))
+    ahead = max(2, min(2 * host.budget(), ahead_bytes() // task_bytes))
     pending: collections.deque[Pending[Result]] = collections.deque()
     exiting = sys.is_finalizing  # by then, the names of a module are gone
     try:

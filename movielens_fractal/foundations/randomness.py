@@ -8,6 +8,7 @@ which lets LLVM put sixteen numbers in a vector register.
 """
 
 import enum
+import functools
 
 import numpy as np
 from numpy import int32 as i32
@@ -100,6 +101,12 @@ def hashes(key: Integer, counters: Int64s) -> Int64s:
     words = counters.astype(np.int64)
     _hash_all(int(key), words)
     return words
+
+
+@functools.lru_cache(64)
+def hash_of(key: int, counter: int) -> int:
+    """Returns the hash of one counter, such as the number of an epoch."""
+    return int(hashes(key, np.array([counter]))[0])
 
 
 def choices(key: int, counters: Int64s, bounds: int | NDArray) -> Int64s:
@@ -221,9 +228,16 @@ def permute_all(numbers: Int64s, size: int, bits: int, key: Integer) -> None:
 
 def permuted(key: int, size: int, numbers: Int64s) -> Int64s:
     """Returns where the permutation of [0, size) named by `key` sends some numbers."""
-    moved = numbers.copy()
-    permute_all(moved, size, low_bits(size), key)
+    moved = np.empty(len(numbers), np.int64)
+    _permute_into(moved, numbers, size, key)
     return moved
+
+
+@kernel
+def _permute_into(moved: Int64s, numbers: Int64s, size: int, key: Integer) -> None:
+    bits = low_bits(size)
+    for t in range(len(numbers)):
+        moved[t] = permute_wide(numbers[t], size, bits, key)
 
 
 def sample(key: int, size: int, count: int) -> Int64s:

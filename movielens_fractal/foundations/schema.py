@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +18,13 @@ class Attribute:
     dtype: str
     plural: str | None = None  # the name of a list of its values, if that is another
     of: str = "event"  # or "item" or "user", for a column of their table
-    width: int | None = None  # of a column of lists, which are padded with 0
+    width: int | None = None  # of a column of lists: the longest, to which batches pad with 0
     stands_for: str | None = None  # "int64" or "bool", where floats hold those and their gaps
     # The text behind each code, if it is a column of text.
     words: Sequence[str | None] = dataclasses.field(default=(), compare=False, repr=False)
+
+    def __hash__(self) -> int:
+        return hash(self.name)  # far quicker than that of all the fields
 
     @functools.cached_property
     def arrow_words(self) -> Any:
@@ -50,21 +53,6 @@ Schema = tuple[Attribute, ...]
 Carried = dict[Attribute, np.ndarray]  # a value of each attribute for each of some events
 
 
-class Cells(NamedTuple):
-    """A column of a table of items or users, with a row for each of the source's."""
-
-    values: np.ndarray
-    sizes: np.ndarray  # of lists; -1 where there is none, or no value
-
-    def of_rows(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
-        """Returns the values of some rows. Lists come end to end, with their lengths."""
-        if self.values.ndim == 1:
-            return self.values[rows], None
-        sizes = np.maximum(self.sizes[rows], 0)
-        places = np.arange(sizes.sum()) - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        return self.values[np.repeat(rows, sizes), places], sizes
-
-
 def taken(carried: Carried, which: np.ndarray) -> Carried:
     return {attribute: values[which] for attribute, values in carried.items()}
 
@@ -75,7 +63,7 @@ def empty(schema: Schema, size: int) -> Carried:
     The heap is quicker, but holds on to twice what is in use, so a log's columns stay out of it.
     """
     room = np.empty if set(schema) <= {RATING, TIMESTAMP} else unpooled
-    return {x: room((size, *x.shape), x.dtype) for x in schema}
+    return {x: room((size,), x.dtype) for x in schema}
 
 
 def of_events(attributes: Iterable[Attribute]) -> Schema:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from etils import epath
 
-from movielens_fractal.foundations import cores, parallel, progress, storage
+from movielens_fractal.foundations import host, parallel, progress, storage
 from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.output.job import Job, Part, Tally
 
@@ -80,7 +80,7 @@ def write_here(job: Job, folder: epath.Path, parts: list[Part]) -> None:
     done = total - sum(part.interactions for part in parts)
     # Each writer has its own file. The caller is one more, which keeps the cores busy while a
     # finished file is flushed to disk. Where the files are few, the idle threads help with them.
-    helpers = 0 if cores.budget() == 1 else min(parallel.at_once(_WRITER_BYTES), len(parts) - 1)
+    helpers = 0 if host.budget() == 1 else min(parallel.at_once(_WRITER_BYTES), len(parts) - 1)
     sizes = [part.size for part in parts]
     mapper: Callable[..., Any] = map
     if max(sizes, default=0) * parallel.at_once() > sum(sizes):

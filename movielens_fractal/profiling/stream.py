@@ -11,7 +11,7 @@ import numpy as np
 
 from movielens_fractal.epochs import events
 from movielens_fractal.expansion.plan import Plan
-from movielens_fractal.foundations import parallel, progress
+from movielens_fractal.foundations import parallel, progress, randomness
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.foundations.schema import TIMESTAMP
 from movielens_fractal.profiling import lru
@@ -29,7 +29,7 @@ def measure(
 ) -> dict[str, Any]:
     """Returns all the figures of a profile but its "tables". `sizes` are those of the caches."""
     train = plan.nonempty_split("train")
-    order, key = events.order(plan, train, period), events.epoch_keys(0, np.zeros(1, np.int64))[0]
+    order, key = events.order(plan, train, period), randomness.hash_of(events.key_of(0), 0)
     find = train.events if TIMESTAMP in train.schema else train.interactions
     largest = max((x for x in sizes if x < min(train.shape.num_items, SAMPLE)), default=0)
     starts, length = _runs(train.size, max(_LEAST_RUN, lru.RUN_PER_ROW * largest, batch_size))

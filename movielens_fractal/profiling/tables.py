@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from movielens_fractal.epochs import events
-from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.compiler import kernel
 from movielens_fractal.profiling import lru
@@ -85,7 +85,7 @@ class _Reader:
     def __init__(self, use: Use, batch_size: int, period: float | None) -> None:
         train = use.plan.nonempty_split("train")
         self._use, self._order = use, events.order(use.plan, train, period)
-        self._key = events.epoch_keys(0, np.zeros(1, np.int64))[0]
+        self._key = randomness.hash_of(events.key_of(0), 0)
         self.size, self.batch_size = train.size, min(batch_size, train.size)
         tried = np.linspace(0, train.size - 1, min(_EVENTS_TRIED, train.size)).astype(np.int64)
         looked_up = sum(len(bags.rows) for bags in use.lookups(tried).values())

@@ -12,7 +12,8 @@ import pyarrow.compute as pc
 from etils import epath
 
 from movielens_fractal.errors import Error
-from movielens_fractal.foundations.schema import Attribute, Cells
+from movielens_fractal.foundations.cells import Cells
+from movielens_fractal.foundations.schema import Attribute
 from movielens_fractal.reading import archives
 from movielens_fractal.reading.events import Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow, detect
@@ -58,9 +59,8 @@ def _cells(name: str, given: pa.Array, known: np.ndarray, role: str) -> tuple[At
         return attribute, Cells(values, sizes)
     sizes[known] = pc.list_value_length(given).fill_null(-1)
     attribute, inside = attributes.encoded(name, given.flatten(), role)
-    values = np.zeros((len(known), max(int(sizes.max()), 1)), inside.dtype)
-    values[np.arange(values.shape[1]) < sizes[:, None]] = inside
-    return dataclasses.replace(attribute, width=values.shape[1]), Cells(values, sizes)
+    width = max(int(sizes.max()), 1)
+    return dataclasses.replace(attribute, width=width), Cells.of_lists(inside, sizes)
 
 
 def read(given: Any, role: str, logs_name: str, options: ReadOptions) -> SideTable:

@@ -16,8 +16,9 @@ import scipy.sparse
 from movielens_fractal.config import SPLITS, TABLES
 from movielens_fractal.foundations import cache, parallel
 from movielens_fractal.foundations.arrays import Arrays, Int32s, Int64s, read_only
+from movielens_fractal.foundations.cells import Cells
 from movielens_fractal.foundations.compiler import kernel
-from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Cells
+from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute
 from movielens_fractal.reading.events import Reading
 from movielens_fractal.source import holdout
 
@@ -183,8 +184,46 @@ def used(items: np.ndarray, num_items: int) -> np.ndarray:
 def add_table(by_digest: Stored, role: str, columns: dict[Attribute, Cells]) -> None:
     arrays = by_digest.setdefault("columns", {})
     arrays[f"{role} table"] = cache.pack([_declared(x) for x in columns])
-    for k, (values, sizes) in enumerate(columns.values()):
-        arrays |= {f"{role} {k}": _canonical(values), f"{role} {k} sizes": sizes}
+    for k, cells in enumerate(columns.values()):
+        name = f"{role} {k}" if cells.starts is None else f"{role} {k} lists"
+        arrays |= {name: _canonical(cells.values), f"{role} {k} sizes": cells.sizes}
+
+
+def digests_of(by_digest: Stored) -> Digests:
+    """The digest of lists is that of their padded form, which one long list makes huge."""
+
+    def digest(arrays: Arrays) -> str:
+        hashed: dict[str, np.ndarray | cache.InPieces] = dict(arrays)
+        for role, columns in _tables(arrays).items():
+            for k, (column, cells) in enumerate(columns.items()):
+                if column.width is not None:
+                    shape, pieces = (len(cells.sizes), column.width), cells.padded(column.width)
+                    hashed[f"{role} {k}"] = cache.InPieces(cells.values.dtype, shape, pieces)
+                    del hashed[f"{role} {k} lists"]
+        return cache.digest(hashed)
+
+    return Digests(**{kind: digest(arrays) for kind, arrays in by_digest.items()})
+
+
+def _tables(arrays: Arrays) -> dict[str, dict[Attribute, Cells]]:
+    def cells(name: str) -> Cells:
+        sizes = read_only(arrays[f"{name} sizes"])
+        if name not in arrays:
+            return Cells.of_lists(read_only(arrays[f"{name} lists"]), sizes)
+        values = arrays[name]
+        if values.ndim == 1:
+            return Cells(read_only(values), sizes)
+        # An earlier release has cached these lists, padded.
+        return Cells.of_lists(read_only(values[np.arange(values.shape[1]) < sizes[:, None]]), sizes)
+
+    return {
+        role: {
+            Attribute(*declared): cells(f"{role} {k}")
+            for k, declared in enumerate(cache.unpack(arrays[f"{role} table"]))
+        }
+        for role in TABLES.values()
+        if f"{role} table" in arrays
+    }
 
 
 def _declared(attribute: Attribute) -> list[Any]:
@@ -237,16 +276,7 @@ def assemble(arrays: Arrays, digests: Digests, reading: Reading) -> Source:
         for attribute, name in _names(arrays).items()
         if f"train {name}" in arrays
     }
-    tables = {
-        role: {
-            Attribute(*x): Cells(
-                read_only(arrays[f"{role} {k}"]), read_only(arrays[f"{role} {k} sizes"])
-            )
-            for k, x in enumerate(cache.unpack(arrays[f"{role} table"]))
-        }
-        for role in TABLES.values()
-        if f"{role} table" in arrays
-    }
+    tables = _tables(arrays)
     per_user = _rule(arrays) not in (CUT, GIVEN, ALL_TRAIN)
     return Source(splits, user_ids, item_ids, carried, tables, reading, digests, per_user)
 

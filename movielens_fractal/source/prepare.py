@@ -183,7 +183,7 @@ def _store(read: Inputs, config: Config, workspace: Workspace) -> Source:
         reading.notes += notes
     if config.columns:
         reading.notes[:] = [on_top_of(config.columns, x) for x in reading.notes]
-    digests = Digests(**{kind: cache.digest(arrays) for kind, arrays in stored.items()})
+    digests = matrix.digests_of(stored)
     for kind, name in entries(digests).items():
         workspace.cache.get(name, stored[kind].copy)
     arrays = {name: x for of_kind in stored.values() for name, x in of_kind.items()}

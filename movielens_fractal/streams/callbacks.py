@@ -18,6 +18,7 @@ from movielens_fractal.batches.batches import ENDLESS, Jagged, Maker
 from movielens_fractal.errors import Error
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations.buffers import Buffers
 from movielens_fractal.streams import pipeline
 
 _QUIET_SECONDS = 0.1  # for a call that has passed the gate to arrive
@@ -105,7 +106,8 @@ def is_wanted(plan: Plan, local: bool | None, xla: bool | None, negatives: str =
 
 def dataset(maker: Maker, steps: range) -> tf.data.Dataset:
     """Returns the batches of some steps."""
-    example = maker.stacked(range(1))
+    buffers = Buffers()
+    example = maker.stacked(range(1), buffers)
     leaves = tf.nest.flatten(example)
     jagged = any(isinstance(x, Jagged) for x in leaves)  # those of several steps do not stack
     group = 1 if jagged else max(1, min(maker.group, len(steps)))
@@ -117,12 +119,13 @@ def dataset(maker: Maker, steps: range) -> tf.data.Dataset:
     ]
 
     def arrays(number: np.ndarray) -> list[np.ndarray]:
-        stacked = tf.nest.flatten(maker.stacked(steps[int(number) * group :][:group]))
+        stacked = tf.nest.flatten(maker.stacked(steps[int(number) * group :][:group], buffers))
         return [x.values[None] if isinstance(x, Jagged) else x for x in stacked]
 
     def compute(number: tf.Tensor) -> Any:
         tensors = call(arrays, [number], specs)
         return tf.nest.pack_sequence_as(example, [pipeline.counted(x, group) for x in tensors])
 
+    task_bytes = max(maker.bytes_of(group), parallel.TASK_BYTES)
     count = len(steps) if len(steps) < ENDLESS else None
-    return pipeline.grouped(count, group, compute, parallel.at_once(maker.task_bytes))
+    return pipeline.grouped(count, group, compute, parallel.at_once(task_bytes))

@@ -46,7 +46,7 @@ def test_partition_limits_hold_for_an_epoch_and_are_not_loose(monkeypatch, kind)
     batches = LIMITED[kind](data := mf.expand("demo_sequences"))
     needed = plain_limits(batches, 4)
     assert LIMITED[kind](data, shard=(1, 2)).partition_limits(4) == needed
-    monkeypatch.setattr(batches_module, "_VALUES_SURVEYED", 1)
+    monkeypatch.setattr(batches_module, "_BYTES_SURVEYED", 1)
     assert len(batches) > 128
     assert batches.partition_limits(4, exact=True) == needed
     for name, limits in batches.partition_limits(4).items():

@@ -7,7 +7,7 @@ import time
 import pytest
 
 import movielens_fractal as mf
-from movielens_fractal.foundations import cores, parallel
+from movielens_fractal.foundations import host, parallel
 from tests import support
 
 
@@ -29,24 +29,24 @@ def test_a_containers_quota_is_found(tmp_path, groups, files, expected):
     for name, text in texts.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text + "\n")
-    assert cores.quotas(tmp_path) == expected
+    assert host.quotas(tmp_path) == expected
 
 
 def test_the_variable_comes_before_the_quota_and_the_cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(224), raising=False)
-    monkeypatch.setattr(cores, "quotas", lambda: [8])
-    monkeypatch.delenv(cores.VARIABLE, raising=False)
-    assert cores.budget() == 8
-    monkeypatch.setenv(cores.VARIABLE, "12")
-    assert cores.budget() == 12
-    monkeypatch.setenv(cores.VARIABLE, "0")
+    monkeypatch.setattr(host, "quotas", lambda: [8])
+    monkeypatch.delenv(host.VARIABLE, raising=False)
+    assert host.budget() == 8
+    monkeypatch.setenv(host.VARIABLE, "12")
+    assert host.budget() == 12
+    monkeypatch.setenv(host.VARIABLE, "0")
     with pytest.raises(mf.Error, match="MOVIELENS_FRACTAL_THREADS must be a whole number"):
-        cores.budget()
+        host.budget()
 
 
 @pytest.mark.parametrize("budget", [1, 3])
 def test_nested_work_stays_within_the_budget(monkeypatch, budget):
-    monkeypatch.setenv(cores.VARIABLE, str(budget))
+    monkeypatch.setenv(host.VARIABLE, str(budget))
     threads = set()
 
     def inner(number):
@@ -65,8 +65,8 @@ os.environ.pop("MOVIELENS_FRACTAL_THREADS", None)
 os.sched_getaffinity = lambda _: range(224)
 import movielens_fractal as mf
 from movielens_fractal import cli
-from movielens_fractal.foundations import cores
-cores.quotas = list
+from movielens_fractal.foundations import host
+host.quotas = list
 
 for _ in mf.ncf.train_batches("demo", 2**20, epochs=None)[:100]:
     pass

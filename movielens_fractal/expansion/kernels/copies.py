@@ -11,7 +11,7 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from movielens_fractal.expansion.kernels import source_rows
+from movielens_fractal.expansion.kernels import source_rows, time_order
 from movielens_fractal.expansion.kernels.negatives import Tile
 from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows
 from movielens_fractal.expansion.kernels.training import quotient
@@ -92,10 +92,15 @@ def marked_bits(codes: Int32s) -> np.ndarray:
 
 
 @allocating
-def decode_stretches(
-    chooser: Any, is_marked: np.ndarray, stretches: Int32s, rows: Int64s, codes: np.ndarray
+def write_items(
+    chooser: Any,
+    codes: Int32s,
+    is_marked: np.ndarray,
+    stretches: Int32s,
+    rows: Int32s,
+    out: np.ndarray,
 ) -> None:
-    """Replaces the marks with items, in codes that were copied by `stretches`.
+    """Copies stretches of codes, and replaces their marks with items while they are in the cache.
 
     A stretch is where it goes, its first entry, its length and its copy. `is_marked` is from
     `marked_bits`, and spares a look at the other codes. Marks are gathered, and decoded together.
@@ -105,6 +110,7 @@ def decode_stretches(
     places, their_copies, their_rows = gathered[0], gathered[1], gathered[2]
     for k in range(len(stretches)):
         prefetch(is_marked, stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1), 1] >> 6)
+        time_order.copy_one(stretches, k, codes, out, None)
         at, first, length, copy = stretches[k]
         for word in range(first >> 6, (first + length + 63) >> 6):
             bits = is_marked[u32(word)]
@@ -115,9 +121,9 @@ def decode_stretches(
                 their_copies[u32(count)], their_rows[u32(count)] = copy, rows[k]
                 count += (first <= entry) & (entry < first + length)
             if count >= _MARKS_AT_ONCE:
-                _decode_gathered(chooser, gathered, work, count, codes)
+                _decode_gathered(chooser, gathered, work, count, out)
                 count = 0
-    _decode_gathered(chooser, gathered, work, count, codes)
+    _decode_gathered(chooser, gathered, work, count, out)
 
 
 @inner

@@ -58,21 +58,26 @@ def scratch(count: int, dtype: type) -> np.ndarray:
 def fill(
     sampler: Any,
     tile: Tile,
-    key: int,
+    keys: Int64s,
     names: Int64s,
     users: Int32s,
-    real: int,
+    counts: Int64s,
     items: np.ndarray,
 ) -> None:
-    """Fills a row of `items` for each column of `users`, which has a tile's first three fields."""
-    width = items.shape[1]
-    for k in range(len(names)):
-        for start in range(0, width, TILE):
-            part = items[k][start : start + TILE]
-            for t in range(len(part)):
-                tile.owners[t], tile.rows[t] = users[0, k], users[1, k]
-                tile.homes[t], tile.wanted[t] = users[2, k], k < real
-            draw(sampler, tile, u32(key), names[k] * width + start, part)
+    """Fills `items`, [steps, rows, width]. `users` has a tile's first three fields for each row.
+
+    Each step has a key, and a count of the rows that are not padding.
+    """
+    steps, size, width = items.shape
+    for step in range(steps):
+        for row in range(size):
+            k = step * size + row
+            for start in range(0, width, TILE):
+                part = items[step, row][start : start + TILE]
+                for t in range(len(part)):
+                    tile.owners[t], tile.rows[t] = users[0, k], users[1, k]
+                    tile.homes[t], tile.wanted[t] = users[2, k], row < counts[step]
+                draw(sampler, tile, u32(keys[step]), names[step, row] * width + start, part)
 
 
 @inner

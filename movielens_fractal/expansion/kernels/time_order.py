@@ -19,7 +19,7 @@ from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, read_o
 from movielens_fractal.foundations.compiler import allocating, inline, kernel
 from movielens_fractal.foundations.intrinsics import prefetch
 from movielens_fractal.foundations.randomness import absorb
-from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried, empty
+from movielens_fractal.foundations.schema import TIMESTAMP, Carried, empty
 
 _ROWS_AT_ONCE = 4096
 _CUT_TOGETHER = 256  # segments
@@ -33,7 +33,7 @@ class Timeline(NamedTuple):
 
     entries: Int32s  # the entry at each spot, which dropout alone needs
     columns: np.ndarray
-    carried: Carried  # by spot, as a copy is far quicker than a lookup; lists are by column
+    carried: Carried  # by spot, as a copy is far quicker than a lookup
     key: int
 
     @property
@@ -53,7 +53,7 @@ class Timeline(NamedTuple):
         """`carried` is in the source's order, where each row starts `shifts` further on."""
         entries = np.arange(len(indices), dtype=np.int32)
         columns = np.empty_like(indices)
-        ordered = empty(tuple(x for x in carried if x.width is None), len(indices))
+        ordered = empty(tuple(carried), len(indices))
 
         def fill(span: tuple[int, int]) -> None:
             rows, indptr = slice(*span), starts[span[0] : span[1] + 1]
@@ -69,23 +69,7 @@ class Timeline(NamedTuple):
 
         parallel.each(fill, parallel.spans(0, len(source_rows), _ROWS_AT_ONCE))
         by_spot = {attribute: read_only(values) for attribute, values in ordered.items()}
-        return cls(entries, read_only(columns), carried | by_spot, key)
-
-    def write(
-        self,
-        stretches: Int32s,
-        attribute: Attribute,
-        out: np.ndarray,
-        offsets: Int64s | None = None,
-    ) -> None:
-        """Writes an attribute of the events of some stretches, or of their items."""
-        values = self.carried[attribute]
-        if attribute.width is None:
-            copy(stretches, values, out, offsets)
-        else:
-            columns = np.empty(len(out), np.int32)
-            copy(stretches, self.columns, columns)
-            out[:] = values.take(columns, axis=0)
+        return cls(entries, read_only(columns), by_spot, key)
 
 
 @allocating
@@ -148,12 +132,17 @@ def _cut(
             longest -= longest >> 1
 
 
-@kernel
-def before_ties(times: Int64s, begins: Int32s, spots: Int64s) -> None:
-    """Moves each spot back to the first of its row that has its time."""
-    for k in range(len(spots)):
-        while spots[k] > begins[k] and times[spots[k] - 1] == times[spots[k]]:
-            spots[k] -= 1
+@inline
+def first_of_ties(times: Int64s, begin: Integer, spot: Integer) -> np.int64:
+    """Returns the first spot from `begin` on that has the time of this one. It gallops back."""
+    high, step, time = np.int64(spot), 1, times[spot]
+    while high - step >= begin and times[high - step] == time:
+        high, step = high - step, 2 * step
+    low = max(high - step + 1, np.int64(begin))
+    while low < high:
+        middle = (low + high) >> 1
+        low, high = (low, middle) if times[middle] == time else (middle + 1, high)
+    return high
 
 
 @kernel
@@ -260,29 +249,39 @@ def _merge(
     return count
 
 
+@kernel
 def copy(
-    stretches: Int32s, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None = None
+    stretches: Int32s, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None
 ) -> None:
-    """Copies each stretch of `values`, which may be lists, and adds its offset if there are any."""
-    if values.ndim > 1:
-        _copy(stretches * np.int64(values.shape[1]), values.reshape(-1), out.reshape(-1), None)
-    else:
-        _copy(stretches, values, out, offsets)
+    """Copies each stretch of `values`, and adds its block's offset if there are any."""
+    for k in range(len(stretches)):
+        copy_one(stretches, k, values, out, offsets)
+
+
+@inline
+def copy_one(
+    stretches: Int32s, k: int, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None
+) -> None:
+    """Copies stretch k, and asks for the start of a later one."""
+    ahead = stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1)]
+    for t in range(0, min(ahead[2], 256), 64 // values.itemsize):
+        prefetch(values, ahead[1] + t)
+    at, first, length, block = stretches[k]
+    origin, target = values[first : first + length], out[at : at + length]
+    offset = out.dtype.type(0) if offsets is None else offsets[block]
+    for t in range(len(target)):
+        target[t] = origin[t] if offsets is None else origin[t] + offset
 
 
 @kernel
-def _copy(
-    stretches: np.ndarray, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None
-) -> None:
+def move(stretches: Int32s, indptr: Int64s, ends: Int64s) -> None:
+    """Sends each user's stretches, which go where `indptr` says, to just before their end."""
+    user = 0
     for k in range(len(stretches)):
-        ahead = stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1)]
-        for t in range(0, min(ahead[2], 256), 64 // values.itemsize):
-            prefetch(values, ahead[1] + t)
-        at, first, length, _ = stretches[k]
-        origin, target = values[first : first + length], out[at : at + length]
-        offset = out.dtype.type(0) if offsets is None else offsets[k]
-        for t in range(len(target)):
-            target[t] = origin[t] if offsets is None else origin[t] + offset
+        if stretches[k, 2]:
+            while stretches[k, 0] >= indptr[user + 1]:
+                user += 1
+            stretches[k, 0] += ends[user] - indptr[user + 1]
 
 
 @kernel

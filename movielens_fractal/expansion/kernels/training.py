@@ -41,16 +41,21 @@ class Sampler:
         self._compiled, self._seats = compiled, seats
 
     def fill(
-        self, key: int, users: Int64s, names: Int64s, positives: np.ndarray, out: np.ndarray
+        self,
+        keys: Int64s,
+        counts: Int64s,
+        users: np.ndarray,
+        names: Int64s,
+        positives: np.ndarray,
+        out: np.ndarray,
     ) -> None:
-        """Fills a row of `out` for each user, by its name, with negatives and then their positive.
+        """Fills `out`, [steps, rows, width], with negatives of each row's user, by the row's name.
 
-        For the users past the last positive, any items will do.
+        Each step has a key, and a count of real rows. For the others, any items will do.
         """
-        padded = np.pad(positives, (0, len(users) - len(positives)))
-        seats = np.array(self._seats(users, padded)).astype(np.int32)
-        negatives.fill(self._compiled, Tile.new(), key, names, seats, len(positives), out)
-        out[: len(positives), -1] = positives
+        seats = self._seats(users.reshape(-1).astype(np.int64), positives.reshape(-1))
+        fields = np.array(seats, np.int32)
+        negatives.fill(self._compiled, Tile.new(), keys, names, fields, counts, out)
 
     def train(
         self, order: tuple[int, int, int, int], epochs: Int64s, firsts: Int64s, *out: np.ndarray

@@ -8,19 +8,27 @@ from movielens_fractal.expansion.listing.split import Listing
 from movielens_fractal.foundations import parallel
 
 _CHUNK = 1 << 19  # interactions: larger ones leave the cache, and smaller ones wait for Python
+_WORK_OF_A_USER = 16  # in interactions, besides those and their blocks
 
 
 def chunks(split: Listing, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    """Yields ranges of users that are small, and each in one block row."""
+    """Yields ranges of users that are small. Large block rows are cut, and small ones joined."""
     height = split.shape.height
-    for i in range(start // height, -(-stop // height)):
-        work = int(split.row_sizes[i] // height + split.row_blocks[i]) + 16  # of a user
-        first, last = max(start, i * height), min(stop, (i + 1) * height)
-        yield from parallel.spans(first, last, max(_CHUNK // work, 1))
+    rows = slice(start // height, -(-stop // height))
+    works = split.row_sizes[rows] // height + split.row_blocks[rows] + _WORK_OF_A_USER
+    through = np.cumsum(works * height)
+    while start < stop:
+        k = start // height - rows.start
+        joined = np.searchsorted(through, through[k] - works[k] * height + _CHUNK, side="right")
+        end = min(stop, (rows.start + max(int(joined), k + 1)) * height)
+        step = end - start if joined > k else max(_CHUNK // int(works[k]), 1)
+        yield from parallel.spans(start, end, step)
+        start = end
 
 
 def expected(split: Listing, start: int, stop: int) -> int:
     """Returns about how many interactions a range of users has."""
-    edges = np.arange(split.shape.m + 1) * split.shape.height
-    before = np.interp([start, stop], edges, np.append(0, np.cumsum(split.row_sizes)))
-    return int(before[1] - before[0])
+    height = split.shape.height
+    rows = slice(start // height, -(-stop // height))
+    edges = np.clip(np.arange(rows.start, rows.stop + 1) * height, start, stop)
+    return int(split.row_sizes[rows] @ (np.diff(edges) / height))

@@ -41,9 +41,9 @@ class Context(Listing):
             times = [x.carried[TIMESTAMP] if by_time else np.empty(0, np.int64) for x in parts]
             by_part = time_order.merge_two(times, [x.indptr for x in parts], indptr)
             for rows, stretches in zip(parts, by_part, strict=True):
-                time_order.copy(stretches, rows.items, items)
+                time_order.copy(stretches, rows.items, items, None)
                 for attribute, values in out.items():
-                    time_order.copy(stretches, rows.carried[attribute], values)
+                    time_order.copy(stretches, rows.carried[attribute], values, None)
 
         return Draft(indptr, write)
 

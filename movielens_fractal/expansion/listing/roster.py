@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from movielens_fractal.foundations import parallel, progress
 from movielens_fractal.foundations.arrays import Bools, Int64s
 from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.intrinsics import count_ones
 
 
 class Roster:
@@ -28,20 +29,26 @@ class Roster:
         self.size = copies * int(self._through[-1])
 
     def users(self, numbers: Int64s) -> Int64s:
-        copies, numbers = np.divmod(numbers, self._through[-1])
-        words = np.searchsorted(self._through, numbers, side="right")
-        places = self._through[words] - numbers
-        _find_bits(self._bits.ravel()[words], places)
-        i, words = np.divmod(words, self._bits.shape[1])
-        return (copies * len(self._bits) + i) * self._height + 64 * words + places
+        users = np.empty(len(numbers), np.int64)
+        _find(self._bits, self._through, self._height, numbers, users)
+        return users
 
 
 @kernel
-def _find_bits(words: NDArray[np.uint64], counts: Int64s) -> None:
-    """Replaces each count with the place of that one of its word, counted from the top."""
-    for t in range(len(words)):
-        place = 64
-        while counts[t]:
-            place -= 1
-            counts[t] -= np.int64(words[t] >> u64(place) & u64(1))
-        counts[t] = place
+def _find(
+    bits: NDArray[np.uint64], through: Int64s, height: int, numbers: Int64s, users: Int64s
+) -> None:
+    """`bits` has a row of words for each block row, and `through` counts their ones."""
+    for t in range(len(numbers)):
+        copy, number = divmod(numbers[t], through[-1])
+        at, left = 0, len(through)
+        while left > 1:
+            half = left >> 1
+            at = at + half if through[at + half - 1] <= number else at
+            left -= half
+        i, column = divmod(at, bits.shape[1])
+        word, place, wanted = bits[i, column], u64(0), through[at] - number  # counted from the top
+        for width in (32, 16, 8, 4, 2, 1):
+            is_above = np.int64(count_ones(word >> (place + u64(width)))) >= wanted
+            place = place + u64(width) if is_above else place
+        users[t] = (copy * len(bits) + i) * height + 64 * column + np.int64(place)

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse
 
+from movielens_fractal.expansion.kernels import time_order
 from movielens_fractal.foundations import randomness, schema
-from movielens_fractal.foundations.arrays import Bools, Int64s
+from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s
 from movielens_fractal.foundations.schema import RATING, Carried
 
 
@@ -24,6 +25,7 @@ class Draft(NamedTuple):
 
     indptr: Int64s
     write: Callable[[np.ndarray, Carried], None]  # fills items, and whichever attributes it gets
+    stretches: Int32s | None = None  # if `write` only copies these; a caller may then move them
 
 
 class Rows(NamedTuple):
@@ -37,6 +39,18 @@ class Rows(NamedTuple):
     @property
     def sizes(self) -> Int64s:
         return np.diff(self.indptr)
+
+    def as_draft(self) -> Draft:
+        """Returns a draft that copies these rows, each as one stretch."""
+        stretches = np.zeros((len(self.users), 4), np.int32)
+        stretches[:, :2], stretches[:, 2] = self.indptr[:-1, None], self.sizes
+
+        def write(items: np.ndarray, out: Carried) -> None:
+            time_order.copy(stretches, self.items, items, None)
+            for attribute, values in out.items():
+                time_order.copy(stretches, self.carried[attribute], values, None)
+
+        return Draft(self.indptr, write, stretches)
 
     def as_matrix(self, width: int) -> scipy.sparse.csr_array:
         """Returns the rows for SciPy, with their ratings or else ones."""

@@ -9,7 +9,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from movielens_fractal.errors import Error
-from movielens_fractal.foundations.schema import Attribute, Cells
+from movielens_fractal.foundations.cells import Cells
+from movielens_fractal.foundations.schema import Attribute
 from movielens_fractal.reading.events import DECIMAL
 from movielens_fractal.reading.roles.cell_kinds import MISSING
 from movielens_fractal.reading.table import Column
@@ -136,9 +137,8 @@ def as_arrow(attribute: Attribute, values: np.ndarray) -> pa.Array:
 
 def cells_as_arrow(attribute: Attribute, cells: Cells, rows: np.ndarray) -> pa.Array:
     """Returns some rows of a table's column."""
-    values, sizes = cells.values[rows], cells.sizes[rows]
-    if attribute.width is None:
-        return pc.if_else(sizes < 0, None, as_arrow(attribute, values))
-    offsets = np.append(0, np.cumsum(np.maximum(sizes, 0))).astype(np.int32)
-    inside = as_arrow(attribute, values[np.arange(attribute.width) < sizes[:, None]])
-    return pa.ListArray.from_arrays(offsets, inside, mask=pa.array(sizes < 0))
+    (values, lengths), is_absent = cells.of_rows(rows), cells.sizes[rows] < 0
+    if lengths is None:
+        return pc.if_else(is_absent, None, as_arrow(attribute, values))
+    offsets = np.append(0, np.cumsum(lengths)).astype(np.int32)
+    return pa.ListArray.from_arrays(offsets, as_arrow(attribute, values), mask=pa.array(is_absent))

@@ -20,7 +20,7 @@ def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
     """See `ncf.eval_dataset`."""
     schedule, size, width = epoch.schedule, epoch.schedule.size, epoch.width
     positives = _Positives(epoch.held, epoch.seed)
-    coordinates, starts = positives.coordinates, table(epoch.starts)
+    coordinates, ranges = positives.coordinates, table(epoch.user_ranges().reshape(-1))
     excluded = [*(Membership(Coordinates(x)) for x in epoch.barred[:-1]), positives.membership]
     negatives = Negatives(mode, coordinates, excluded)
 
@@ -46,12 +46,7 @@ def dataset(epoch: Evaluation, mode: CompileMode) -> tf.data.Dataset:
 
     def compute(element: tf.Tensor) -> Any:
         _, first = schedule.locate(element)
-        start, stop = tf.unstack(
-            take(
-                starts,
-                tf.minimum(first // size + tf.range(2, dtype=tf.int64), len(epoch.starts) - 1),
-            )
-        )
+        start, stop = tf.unstack(take(ranges, 2 * element + tf.range(2, dtype=tf.int64)))
         users, positive = (_padded(ids, size) for ids in positives.between(start, stop))
         users, real, draws, cells = mode.stage(draw, users, first)
         items, labels, weights, suspects = mode.stage(

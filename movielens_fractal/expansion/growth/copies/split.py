@@ -11,7 +11,7 @@ import numpy as np
 
 from movielens_fractal.expansion.growth.copies.chooser import Chooser
 from movielens_fractal.expansion.growth.copies.chronology import OfCopies
-from movielens_fractal.expansion.kernels import copies, membership, periods, time_order
+from movielens_fractal.expansion.kernels import copies, copy_rows, membership, periods, time_order
 from movielens_fractal.expansion.kernels.copy_draws import Coded, CopyDraws
 from movielens_fractal.expansion.kernels.list_users import Segments, tally
 from movielens_fractal.expansion.kernels.membership import BloomFilter
@@ -25,7 +25,7 @@ from movielens_fractal.expansion.listing.split import ALL, Order, Split
 from movielens_fractal.foundations import cache, parallel, progress
 from movielens_fractal.foundations.arrays import Arrays, Bools, Int32s, Int64s
 from movielens_fractal.foundations.randomness import Purpose, derive_key
-from movielens_fractal.foundations.schema import TIMESTAMP, Carried, Schema, of_events
+from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried, Schema, of_events
 from movielens_fractal.source.matrix import Source
 
 _ENTRIES_AT_ONCE = 1 << 20
@@ -78,16 +78,14 @@ class Copies(Split):
         return self._store.shared(name, self._entries, compute)
 
     def _in_time_order(self, key: int) -> Timeline:
-        by_spot = [attribute for attribute in self._carried if attribute.width is None]
-
         def compute() -> Arrays:
             rows, shifts = np.arange(self.shape.height), np.zeros(self.shape.height, np.int32)
             with progress.waiting("Putting histories in time order"):
                 line = Timeline.of(*self._matrix, self._carried, rows, shifts, key)
-            return {"": line.columns} | {x.name: line.carried[x] for x in by_spot}
+            return {"": line.columns} | {x.name: values for x, values in line.carried.items()}
 
-        arrays = self._shared("timeline", compute, key, [x.name for x in by_spot])
-        carried = self._carried | {attribute: arrays[attribute.name] for attribute in by_spot}
+        arrays = self._shared("timeline", compute, key, [x.name for x in self._carried])
+        carried = {attribute: arrays[attribute.name] for attribute in self._carried}
         return Timeline(_NO_ENTRIES, arrays[""], carried, key)
 
     def _coded(self, line: Timeline, *key: object) -> _Events:
@@ -119,8 +117,7 @@ class Copies(Split):
         return BloomFilter(**self._shared("filter", compute))
 
     def draft(self, users: Int64s) -> Draft:
-        rows, indptr = users % self.shape.height, self._matrix.indptr
-        return self._draft(users, indptr[rows], indptr[rows + 1], self._by_item)
+        return self._draft(copy_rows.whole_rows(self._matrix.indptr, users), ALL, self._by_item)
 
     def draft_histories(
         self,
@@ -129,42 +126,36 @@ class Copies(Split):
         before: Int64s | None = None,
         skip: time_order.Skip | None = None,
     ) -> Draft:
-        their_copies, rows = np.divmod(users, self.shape.height)
-        begins, ends = self._matrix.indptr[rows], self._matrix.indptr[rows + 1]
+        their_copies, _, begins, ends = ranges = copy_rows.whole_rows(self._matrix.indptr, users)
         if before is not None:
             is_filled = begins < ends
             indptr = np.append(0, np.cumsum(is_filled))
             segments = Segments(indptr, begins[is_filled], ends[is_filled], _NO_ENTRIES)
             time_order.cut(self._timeline, segments, _earlier(before, self._delays[their_copies]))
             ends[is_filled] = segments.ends
-        stops = ends.astype(np.int64)
         if skip is not None:
-            stops -= skip(stops - begins)
-        return self._draft(users, np.maximum(begins, stops - limit), stops, self._by_time)
+            ends -= skip((ends - begins).astype(np.int64))
+        return self._draft(ranges, limit, self._by_time)
 
     def draft_earlier(self, numbers: Int64s, events: Interactions, limit: int) -> Draft:
-        begins = self._matrix.indptr[events.users % self.shape.height]
-        ends = numbers % self._entries
-        time_order.before_ties(self._timeline.times, begins, ends)
-        return self._draft(events.users, np.maximum(begins, ends - limit), ends, self._by_time)
+        ranges = copy_rows.whole_rows(self._matrix.indptr, events.users)
+        their_copies, _, begins, ends = ranges
+        copy_rows.end_before(self._timeline.times, numbers, their_copies, begins, ends)
+        return self._draft(ranges, limit, self._by_time)
 
-    def _draft(self, users: Int64s, begins: np.ndarray, ends: np.ndarray, events: _Events) -> Draft:
-        """Each user's events are one slice of `events`, `begins[k]:ends[k]`."""
-        their_copies, rows = np.divmod(users, self.shape.height)
-        indptr = np.append(0, np.cumsum(ends - begins))
-        fields = indptr[:-1], begins, ends - begins, their_copies
-        stretches = np.column_stack(fields).astype(np.int32)
+    def _draft(self, ranges: tuple[Int32s, ...], limit: int, events: _Events) -> Draft:
+        """Takes the latest `events` of each user's range, which is as `whole_rows` gives it."""
+        their_copies, rows, begins, ends = ranges
+        indptr, stretches = copy_rows.latest(their_copies, begins, ends, limit)
 
         def write(items: np.ndarray, out: Carried) -> None:
-            time_order.copy(stretches, events.codes, items)
-            copies.decode_stretches(
-                self._chooser.compiled, events.is_marked, stretches, rows, items
-            )
+            chooser = self._chooser.compiled
+            copies.write_items(chooser, events.codes, events.is_marked, stretches, rows, items)
             for attribute, values in out.items():
-                delays = self._delays[their_copies] if attribute == TIMESTAMP else None
-                events.line.write(stretches, attribute, values, delays)
+                delays = self._delays if attribute == TIMESTAMP else None
+                time_order.copy(stretches, events.line.carried[attribute], values, delays)
 
-        return Draft(indptr, write)
+        return Draft(indptr, write, stretches)
 
     def occupied(self, i: int) -> Bools:
         return np.diff(self._matrix.indptr) > 0
@@ -181,15 +172,16 @@ class Copies(Split):
         return self._numbered(numbers, wanted, self._by_time)
 
     def _numbered(self, numbers: Int64s, wanted: Schema, events: _Events) -> Interactions:
-        entries, rows, their_copies = np.empty((3, len(numbers)), np.int32)
-        copies.locate(self._matrix, self._index, numbers.copy(), entries, rows, their_copies)
-        items = events.codes.take(entries)
-        copies.decode(self._chooser.compiled, their_copies, rows, items)
-        carried = {attribute: events.line.carried[attribute].take(entries) for attribute in wanted}
-        if TIMESTAMP in carried:
-            carried[TIMESTAMP] += self._delays[their_copies]
-        users = their_copies.astype(np.int64) * self.shape.height + rows
-        return Interactions(users, items.astype(np.int64), carried)
+        tables = self._matrix, self._index, self._chooser.compiled, events.codes
+        entries, their_copies, users, items = copy_rows.find_events(*tables, numbers)
+
+        def values_of(attribute: Attribute) -> np.ndarray:
+            values = events.line.carried[attribute]
+            if attribute == TIMESTAMP:
+                return copy_rows.delayed(values, entries, self._delays, their_copies)
+            return values.take(entries)
+
+        return Interactions(users, items, {attribute: values_of(attribute) for attribute in wanted})
 
     def _spots_in_time_order(self) -> Int32s:
         def compute() -> Arrays:

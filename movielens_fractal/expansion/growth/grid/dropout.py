@@ -57,7 +57,7 @@ class Thinned(blocks.Blocks):
         time_order.thin(blueprint.drop, blueprint.counts, timeline.entries, *of[1:], survivors)
         indptr, stretches = time_order.merge(timeline, survivors, users, of, limit, skip)
         spots, owners = np.empty((2, indptr[-1]), np.int32)
-        time_order.copy(stretches, survivors, spots)
+        time_order.copy(stretches, survivors, spots, None)
         time_order.spread_blocks(stretches, owners)
 
         def write(items: np.ndarray, out: Carried) -> None:

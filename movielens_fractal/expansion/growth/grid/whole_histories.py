@@ -48,6 +48,8 @@ class WholeHistories(blocks.Blocks):
     def __init__(self, windows: Windows, *arguments: Any) -> None:
         self._windows = windows
         super().__init__(*arguments)
+        m, n, _, width, _ = self.shape
+        self._first_items = np.tile(np.arange(n, dtype=self.shape.dtype) * width, m)  # by block
 
     def _kept(self, indptr: Int32s) -> tuple[Int32s, Int32s]:
         return self._windows.ranges(indptr)
@@ -66,12 +68,11 @@ class WholeHistories(blocks.Blocks):
         indptr, stretches = time_order.merge(timeline, _NONE, users, segments, limit, skip)
 
         def write(items: np.ndarray, out: Carried) -> None:
-            offsets = (stretches[:, 3] % self.shape.n).astype(items.dtype) * self.shape.width
-            time_order.copy(stretches, timeline.columns, items, offsets)
+            time_order.copy(stretches, timeline.columns, items, self._first_items)
             for attribute, values in out.items():
-                timeline.write(stretches, attribute, values)
+                time_order.copy(stretches, timeline.carried[attribute], values, None)
 
-        return Draft(indptr, write)
+        return Draft(indptr, write, stretches)
 
     def events(self, numbers: Int64s, wanted: Schema = ()) -> Interactions:
         timeline = self._timeline

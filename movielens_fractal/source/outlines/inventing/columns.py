@@ -10,8 +10,9 @@ import numpy as np
 from movielens_fractal.config.outline import Column, Kind
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Int64s
+from movielens_fractal.foundations.cells import Cells
 from movielens_fractal.foundations.randomness import derive_key
-from movielens_fractal.foundations.schema import RATING, Attribute, Cells
+from movielens_fractal.foundations.schema import RATING, Attribute
 from movielens_fractal.source.outlines.inventing.population import apportioned
 
 OTHER_WORDS = "(other)"

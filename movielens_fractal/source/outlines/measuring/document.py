@@ -135,7 +135,7 @@ def _columns_of(
             values = log.joined(source.carried[attribute])
             yield attribute, values, gaps(attribute, values)
     for table in source.tables.values():
-        for attribute, (values, sizes) in table.items():
+        for attribute, (values, sizes, _) in table.items():
             is_absent = sizes < 0
             yield (
                 attribute,

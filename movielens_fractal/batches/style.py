@@ -1,0 +1,106 @@
+"""The arguments that all batches of histories share, and the memory that they lead to."""
+
+import math
+from fractions import Fraction
+
+import numpy as np
+
+from movielens_fractal.batches.columns import Choice
+from movielens_fractal.epochs.schedule import Schedule, Shard
+from movielens_fractal.errors import Error, check_choice, check_int, check_product
+from movielens_fractal.expansion.plan import Plan
+from movielens_fractal.foundations import host, storage
+from movielens_fractal.foundations.arrays import Int64s
+from movielens_fractal.foundations.schema import Attribute
+
+LAYOUTS = ("padded", "spread", "jagged")
+TIMES = ("source", "seconds")
+_WORK_BYTES = 96  # of a row: its user, its place in the source, and so on
+_BATCHES_HELD = 3  # by a loop, at the least: its own, and two that are on their way
+
+
+class Style:
+    """The arguments, once they are checked."""
+
+    def __init__(
+        self,
+        plan: Plan,
+        batch_size: int,
+        length: int,
+        shard: tuple[int, int],
+        layout: str,
+        times: str,
+        columns: Choice | None = None,
+    ) -> None:
+        self.plan, self.columns = plan, columns or Choice.of(plan)
+        self.train, self.dtype = plan.splits["train"], plan.shape.dtype
+        plan.check_timed("a batch of sequences")
+        check_choice("layout", layout, LAYOUTS)
+        check_choice("times", times, TIMES)
+        self.layout, self.shard = layout, Shard.of(shard)
+        self.batch_size = self.shard.checked("batch_size", batch_size)
+        self.length = check_int("length", length, 1)
+        if layout == "jagged":  # a row takes only the room of its events
+            check_product(2**31 - 1, {"batch_size": self.batch_size, "length": self.length})
+        else:
+            self.shard.check_width("batch_size", self.batch_size, "length", self.length)
+        # Those of a history's columns that a split writes. Lists are looked up by their items.
+        self.carried = tuple(x for x in self.columns.history if x.width is None)
+        self._seconds = _in_seconds(plan) if times == "seconds" else None
+        self.int64s = ("ids",) if self._seconds else ("ids", "timestamps")
+
+    def schedule(self, rows: int) -> Schedule:
+        return Schedule(rows, self.batch_size, self.shard)
+
+    def times(self, timestamps: Int64s) -> np.ndarray:
+        if self._seconds is None:
+            return timestamps
+        first, ticks = self._seconds
+        return ((timestamps - first) * ticks.denominator // ticks.numerator).astype(np.int32)
+
+    def row_bytes(self, events: float, more_bytes: int = 0, candidates: int = 0) -> int:
+        """Returns what a row holds while it is made.
+
+        Args:
+            events: In its history, which count only if it is jagged.
+            more_bytes: What a maker adds to each position of a history.
+            candidates: Items of its own, each with a label.
+        """
+        positions = events if self.layout == "jagged" else self.length
+        ids = (positions + candidates) * (self.dtype.itemsize + 1) + 4 * candidates
+        work = _WORK_BYTES + 12 * self.train.history_cost
+        by_column = self._bytes_by_column(positions, candidates)
+        return math.ceil(ids + positions * more_bytes + work + sum(by_column.values()))
+
+    def _bytes_by_column(self, positions: float, candidates: int) -> dict[Attribute, float]:
+        columns = self.columns
+        counts = {x: positions + (candidates if x in columns.items else 0) for x in columns.history}
+        counts |= dict.fromkeys(columns.users, 1)
+        return {x: n * np.dtype(x.dtype).itemsize * (x.width or 1) for x, n in counts.items()}
+
+    def check_room(self, events: float, candidates: int = 0) -> None:
+        """Raises if a column of lists makes batches too large for this host.
+
+        The arguments are as in `row_bytes`.
+        """
+        rows = self.batch_size // self.shard.parts
+        positions = events if self.layout == "jagged" else self.length
+        column, size = max(self._bytes_by_column(positions, candidates).items(), key=lambda x: x[1])
+        if column.width and _BATCHES_HELD * rows * size > host.memory():
+            raise Error(
+                f"{column.name} has lists of up to {column.width:,} values, which would take "
+                f"{storage.spelled(rows * size)} of each batch, on a host with "
+                f"{storage.spelled(host.memory())}. Leave it out, with features= in event batches "
+                f"or with {column.of}_columns=, and look it up with {column.of}_features."
+            )
+
+
+def _in_seconds(plan: Plan) -> tuple[int, Fraction]:
+    """Returns what to take from a timestamp, and then to divide it by."""
+    (first, last), ticks = plan.time_range, plan.ticks_per_second
+    if (last - first) // ticks >= 2**31:
+        raise Error(
+            f"the timestamps run from {first} to {last}, which is too long for times='seconds'; "
+            "leave it out, and with JAX enable x64"
+        )
+    return first, ticks
