@@ -3,15 +3,16 @@
 import copy
 import inspect
 import itertools
+import math
 import operator
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, NamedTuple, overload
 
 import numpy as np
 
 from movielens_fractal.batches import embeddings, partitions
-from movielens_fractal.batches.steps import Steps
+from movielens_fractal.batches.steps import OverfullError, Steps
 from movielens_fractal.epochs.schedule import Schedule
 from movielens_fractal.errors import Error, check_int
 from movielens_fractal.expansion import opening
@@ -23,8 +24,9 @@ Batch = tuple[dict[str, np.ndarray], np.ndarray, np.ndarray]
 
 ENDLESS = 2**61  # more steps than this stand for no end
 _MOST_ROWS_IN_A_TASK = 1 << 20
-_LEAST_TASK_BYTES, _MOST_TASK_BYTES = 16 << 20, 32 << 20  # beside which Python's share is small
-_MOST_EXCESS = 4  # how many times its usual size a task may reach, if all its histories are full
+_LEAST_TASK_BYTES, _MOST_TASK_BYTES = 16 << 20, 96 << 20  # beside which Python's share is small
+_SPARE_TASKS = 2  # besides one for each thread: the consumer's, and the next to begin
+_MOST_EXCESS = 1.5  # how many times its planned size a task may reach, or it is planned again
 _BYTES_SURVEYED = 1 << 32  # for the limits of partitions: some seconds of work
 
 
@@ -35,7 +37,7 @@ class Jagged:
         self.values, self._bounds = values, bounds
 
     def __iter__(self) -> Iterator[np.ndarray]:
-        return (self.values[start:stop] for start, stop in itertools.pairwise(self._bounds))
+        return map(self.values.__getitem__, map(slice, self._bounds, self._bounds[1:]))
 
 
 class Maker(NamedTuple):
@@ -47,15 +49,13 @@ class Maker(NamedTuple):
     # From some steps to their batches, stacked on a first axis, in memory from the buffers.
     compute: Callable[[Steps, Buffers], Any]
     int64s: tuple[str, ...] = ("ids",)  # what may not fit in int32
-    most_row_bytes: int = 0  # of a row whose history is full, if rows differ
 
     @property
     def group(self) -> int:
         """Steps that are computed in one call. They are fewer if that lets more threads work."""
-        for_a_thread = parallel.ahead_bytes() // host.budget()
+        for_a_thread = parallel.ahead_bytes() // (host.budget() + _SPARE_TASKS)
         task = min(max(for_a_thread, _LEAST_TASK_BYTES), _MOST_TASK_BYTES)
-        rows = task // max(self.row_bytes, self.most_row_bytes // _MOST_EXCESS)
-        return max(1, min(rows, _MOST_ROWS_IN_A_TASK) // self.schedule.size)
+        return max(1, min(task // self.row_bytes, _MOST_ROWS_IN_A_TASK) // self.schedule.size)
 
     def bytes_of(self, steps: int) -> int:
         """Returns about what a task of so many steps holds."""
@@ -67,8 +67,9 @@ class Maker(NamedTuple):
         first = int(start_step) * self.schedule.parts_per_host
         return range(first, first + (sys.maxsize if count is None else count))
 
-    def stacked(self, steps: range, buffers: Buffers) -> Any:
-        return self.compute(Steps(self.schedule, steps), buffers)
+    def stacked(self, steps: range, buffers: Buffers, most_bytes: float = math.inf) -> Any:
+        """Raises `OverfullError` before it writes them, if they would take more than so much."""
+        return self.compute(Steps(self.schedule, steps, most_bytes), buffers)
 
 
 class StepError(Error, IndexError):
@@ -117,14 +118,26 @@ class Batches:
         return self._computed(self._steps[step:][:1])[0]
 
     def __iter__(self) -> Iterator[Batch]:
-        group = max(1, min(self._maker.group, len(self) // host.budget()))
-        tasks = (self._steps[start:stop] for start, stop in parallel.spans(0, len(self), group))
-        task_bytes = max(self._maker.bytes_of(group), parallel.TASK_BYTES)
         try:
-            for batches in parallel.ordered_map(self._computed, tasks, task_bytes):
-                yield from batches
+            yield from self._worked_ahead(self._maker, self._steps)
         finally:
             self._buffers.release()
+
+    def _worked_ahead(self, maker: Maker, steps: range) -> Iterator[Batch]:
+        """Steps whose histories prove far longer than usual, as a bot's, go in smaller tasks."""
+        group = max(1, min(maker.group, len(steps) // host.budget()))
+        task_bytes = max(maker.bytes_of(group), parallel.TASK_BYTES)
+
+        def attempt(span: tuple[int, int]) -> Iterable[Batch]:
+            some = steps[slice(*span)]
+            try:
+                return self._computed(some, _MOST_EXCESS * task_bytes)
+            except OverfullError as error:
+                return self._worked_ahead(maker._replace(row_bytes=error.row_bytes), some)
+
+        spans = parallel.spans(0, len(steps), group)
+        for batches in parallel.ordered_map(attempt, spans, task_bytes):
+            yield from batches
 
     def partition_limits(self, cores: int, *, exact: bool = False) -> dict[str, tuple[int, int]]:
         """Returns SparseCore's (max_ids, max_unique_ids) for a partition, for each feature of ids.
@@ -163,14 +176,12 @@ class Batches:
             )
             return partitions.limits(of_steps, sampled=len(steps) < len(self))
 
-    def _computed(self, steps: range) -> list[Batch]:
+    def _computed(self, steps: range, most_bytes: float = math.inf) -> list[Batch]:
         caveats.of_jax(self._plan.past_int32, self._maker.int64s)
-        features, labels, weights = self._maker.stacked(steps, self._buffers)
-        each_step = zip(labels, weights, *features.values(), strict=True)
-        return [
-            (dict(zip(features, values, strict=True)), label, weight)
-            for label, weight, *values in each_step
-        ]
+        features, labels, weights = self._maker.stacked(steps, self._buffers, most_bytes)
+        # With no loop in Python, which would hold the lock longer than all the rest does.
+        pairs = map(zip, itertools.repeat(features), zip(*features.values(), strict=True))
+        return list(zip(map(dict, pairs), labels, weights, strict=True))
 
     def __repr__(self) -> str:
         """Grain checks a checkpoint against this, so it names all that decides the rows."""

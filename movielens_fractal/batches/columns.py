@@ -83,11 +83,13 @@ def as_label(label: Any) -> Label | None:
     return {name: listed(label[name]) for name in sorted(label, key=str)}
 
 
-def labeller(plan: Plan, label: Label | None) -> tuple[Schema, Callable[[Carried], Float32s]]:
-    """Returns the columns that a label needs, and what makes it of them. NaN stands for none."""
+def labeller(
+    plan: Plan, label: Label | None
+) -> tuple[Schema, Callable[[Carried], Float32s] | None]:
+    """Returns the columns that a label needs, and what makes it of them, with NaN for a gap."""
     of_events = {x.name: x for x in plan.schema}
     if label is None:
-        return (), lambda carried: np.ones(len(carried[TIMESTAMP]), np.float32)
+        return (), None
     if isinstance(label, str):
         (column,) = _named([label], of_events)
         if column.words:

@@ -45,10 +45,10 @@ def sequence_events(
 ) -> Maker:
     plan = plan if split == "train" else plan.without_overlap(split).with_held_out_last()
     choice = columns.Choice.of(plan, label, known, features)
-    style = Style(plan, batch_size, length, shard, layout, times, choice)
+    width = 1 + check_int("num_negatives", num_negatives, 0)
+    style = Style(plan, batch_size, length, shard, layout, times, choice, width)
     outcomes, label_of = columns.labeller(plan, label)
     scored, seen = plan.nonempty_split(split), plan.merged_up_to(split)
-    width = 1 + check_int("num_negatives", num_negatives, 0)
     style.shard.check_width("batch_size", style.batch_size, "(1 + num_negatives)", width)
     checked_kind(negatives)
     key = events.key_of(check_seed("seed", seed))
@@ -66,9 +66,10 @@ def sequence_events(
         return sample, seen.draft_histories(sample.users, style.length, sample.carried[TIMESTAMP])
 
     def compute(steps: Steps, buffers: Buffers) -> Batch:
-        numbers = steps.mapped(lambda epoch, at: order(randomness.hash_of(key, epoch), at))
+        numbers = steps.mapped(lambda epoch, *span: order(randomness.hash_of(key, epoch), *span))
         (users, items, carried), draft = drafted(numbers)
-        frame, values = Frame(style, steps, buffers, users, draft), label_of(carried)
+        frame = Frame(style, steps, buffers, users, draft)
+        values = steps.each_row(label_of(carried)) if label_of else None
         carried[TIMESTAMP] = style.times(carried[TIMESTAMP])
         arrays = frame.features | {x.name: steps.each_row(carried[x]) for x in choice.event}
 
@@ -80,17 +81,15 @@ def sequence_events(
             sampler.fill(keys, counts, *rows, candidates)
         labels, weights = buffers.empty(shape, np.float32), buffers.empty(steps.shape, np.float32)
         positives = steps.each_row(items, scored.shape.num_items)
-        _finish(positives, steps.each_row(values), candidates, labels, weights)
+        _finish(positives, values, candidates, labels, weights)
+        steps.pad(labels)
         steps.pad(weights)
-        for attribute, cells in choice.items.items():
-            arrays[attribute.name] = frame.looked_up(attribute, cells, candidates)
-        return arrays, labels, weights
+        return arrays | frame.looked_up(choice.items, candidates), labels, weights
 
     tried = randomness.sample(0, scored.size, min(scored.size, _EVENTS_TRIED))
     usual = _usual_length(*drafted(tried), is_by_period=period is not None)
-    style.check_room(usual, width)
-    row_bytes, most = (style.row_bytes(x, candidates=width) for x in (usual, style.length))
-    return Maker(schedule, epochs, row_bytes, compute, style.int64s, most)
+    style.check_room(usual)
+    return Maker(schedule, epochs, style.row_bytes(usual), compute, style.int64s)
 
 
 def _usual_length(sample: Interactions, draft: Draft, is_by_period: bool) -> float:
@@ -102,11 +101,15 @@ def _usual_length(sample: Interactions, draft: Draft, is_by_period: bool) -> flo
 
 @kernel
 def _finish(
-    positives: Int64s, values: Float32s, items: np.ndarray, labels: Float32s, weights: Float32s
+    positives: Int64s,
+    values: Float32s | None,
+    items: np.ndarray,
+    labels: Float32s,
+    weights: Float32s,
 ) -> None:
-    """Writes each event's item and label after its negatives'. One with no label has no weight."""
-    for step in range(len(values)):
-        for row in range(values.shape[1]):
-            value = values[step, row]
+    """Writes each event's item and label after its negatives'. One with a gap has no weight."""
+    for step in range(len(positives)):
+        for row in range(positives.shape[1]):
+            value = np.float32(1) if values is None else values[step, row]
             items[step, row, -1], weights[step, row] = positives[step, row], not np.isnan(value)
             labels[step, row][:-1], labels[step, row, -1] = 0, 0 if np.isnan(value) else value

@@ -4,7 +4,7 @@ An array of the histories of some steps is first flat. Row k's events are the `s
 `ends[k]`, and all between those and the row before is padding. Each value is written once.
 """
 
-import itertools
+import math
 from typing import Any
 
 import numpy as np
@@ -12,14 +12,13 @@ import numpy as np
 from movielens_fractal.batches.batches import Jagged
 from movielens_fractal.batches.steps import Steps
 from movielens_fractal.batches.style import Style
-from movielens_fractal.expansion.kernels import time_order
 from movielens_fractal.expansion.listing.rows import Draft
-from movielens_fractal.foundations.arrays import Bools, Bytes, Float32s, Int32s, Int64s
+from movielens_fractal.foundations.arrays import Arrays, Bools, Bytes, Float32s, Int32s, Int64s
 from movielens_fractal.foundations.buffers import Buffers
 from movielens_fractal.foundations.cells import Cells
-from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.compiler import allocating, inline, kernel
 from movielens_fractal.foundations.randomness import absorb
-from movielens_fractal.foundations.schema import TIMESTAMP, Attribute
+from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried
 
 
 class Frame:
@@ -29,47 +28,52 @@ class Frame:
         self, style: Style, steps: Steps, buffers: Buffers, users: Int64s, draft: Draft
     ) -> None:
         self._style, self._steps, self._buffers = style, steps, buffers
-        self._is_jagged, indptr = style.layout == "jagged", draft.indptr
-        lengths = steps.each_row((indptr[1:] - indptr[:-1]).astype(np.int32))
-        self._sizes = lengths.reshape(-1)
+        self._is_jagged = style.layout == "jagged"
         if self._is_jagged:
-            self._ends = indptr[1:] if steps.is_full else np.cumsum(self._sizes, dtype=np.int64)
-            self._bounds = indptr[[0, *itertools.accumulate(steps.counts)]].tolist()
-            self._total = self._bounds[-1]
-        else:
-            self._total = lengths.size * style.length
-            self._ends = np.arange(style.length, self._total + 1, style.length)
-            draft = self._among_padding(users, draft)
-        self._items = self._empty(style.dtype)
-        columns = {x: self._empty(x.dtype) for x in style.carried}
-        draft.write(self._items, columns)
-        columns[TIMESTAMP] = style.times(columns[TIMESTAMP])
-        self._clear_padding(self._items)
-        for attribute, cells in style.columns.items.items():
-            if attribute.width is not None:
-                columns[attribute] = self.looked_up(attribute, cells, self._items)
+            steps.check_room(style.row_bytes(int(draft.indptr[-1]) / math.prod(steps.shape)))
+        elif draft.stretches is None:
+            draft = style.train.written(users, draft, style.carried).as_draft()
+        stretches, length = (None, 0) if self._is_jagged else (draft.stretches, style.length)
+        user_ids, counts = np.empty(steps.shape, style.dtype), np.array(steps.counts)
+        lengths, self._ends, bounds = _place(
+            users, draft.indptr, stretches, counts, length, user_ids
+        )
+        steps.pad(user_ids, style.train.shape.num_users)
+        self._sizes, self._bounds = lengths.reshape(-1), bounds.tolist()
+        self._items, columns = self._written(draft)
 
-        user_ids = steps.each_row(users.astype(style.dtype), style.train.shape.num_users)
         self.features: dict[str, Any] = {"user_id": user_ids, "item_ids": self._shaped(self._items)}
-        self._spread(self._items)
-        for attribute in style.columns.history:
-            self._clear_padding(columns[attribute])
-            self.features[attribute.in_histories] = self._shaped(columns[attribute])
-        for attribute, cells in style.columns.users.items():
-            self.features[attribute.name] = values = self.looked_up(attribute, cells, user_ids)
+        self.features |= {x.in_histories: self._shaped(columns[x]) for x in style.columns.history}
+        for name, values in self.looked_up(style.columns.users, user_ids).items():
             steps.pad(values)
+            self.features[name] = values
         if self._is_jagged:
             self.features["lengths"] = lengths
         else:
-            mask = self._empty(bool)
-            _mark_events(self._ends, self._sizes, mask)
-            self.features["mask"] = self._shaped(mask)
+            self.features["mask"] = self._shaped(self._padded([self._items, *columns.values()]))
+            self._spread(self._items)
 
-    def looked_up(self, attribute: Attribute, cells: Cells, ids: np.ndarray) -> np.ndarray:
-        """Returns a column of a table, for an array of items or of users."""
-        values = self._buffers.empty(ids.shape + attribute.shape, attribute.dtype)
-        cells.write(self._style.plan.table_rows(attribute.of, ids), values)
-        return values
+    def _written(self, draft: Draft) -> tuple[np.ndarray, Carried]:
+        """Returns the items and the columns of the histories, with anything in their padding."""
+        style = self._style
+        items, columns = self._empty(style.dtype), {x: self._empty(x.dtype) for x in style.carried}
+        draft.write(items, columns)
+        columns[TIMESTAMP] = style.times(columns[TIMESTAMP])
+        lists = {x: cells for x, cells in style.columns.items.items() if x.width is not None}
+        if lists and not self._is_jagged:
+            self._padded([items])
+        by_name = self.looked_up(lists, items)
+        return items, columns | {x: by_name[x.name] for x in lists}
+
+    def looked_up(self, table: dict[Attribute, Cells], ids: np.ndarray) -> Arrays:
+        """Returns some columns of one table by name, for an array of its items or users."""
+        if not table:
+            return {}
+        rows = self._style.plan.table_rows(next(iter(table)).of, ids)
+        arrays = {x.name: self._buffers.empty(ids.shape + x.shape, x.dtype) for x in table}
+        for cells, out in zip(table.values(), arrays.values(), strict=True):
+            cells.write(rows, out)
+        return arrays
 
     def next_items(self) -> tuple[Any, Any]:
         """Returns the item that follows each event of a history, and its weight."""
@@ -86,27 +90,19 @@ class Frame:
             return (steps.positions % style.train.shape.num_items).astype(style.dtype)
         return np.zeros(steps.shape, style.dtype)
 
-    def _among_padding(self, users: Int64s, draft: Draft) -> Draft:
-        """Returns a draft that writes each history at the end of its row."""
-        if draft.stretches is None:
-            draft = self._style.train.written(users, draft, self._style.carried).as_draft()
-        assert draft.stretches is not None
-        steps = self._steps
-        ends = self._ends if steps.is_full else self._ends[steps.real.reshape(-1)]
-        time_order.move(draft.stretches, draft.indptr, ends)
-        return draft
-
     def _empty(self, dtype: Any) -> np.ndarray:
-        return self._buffers.empty((self._total,), dtype)
+        return self._buffers.empty((self._bounds[-1],), dtype)
 
     def _shaped(self, flat: np.ndarray) -> Any:
         if self._is_jagged:
             return Jagged(flat, self._bounds)
         return flat.reshape(*self._steps.shape, self._style.length, *flat.shape[1:])
 
-    def _clear_padding(self, flat: np.ndarray) -> None:
-        if not self._is_jagged:
-            _clear(self._sizes, flat.strides[0], flat.view(np.uint8).reshape(len(self._sizes), -1))
+    def _padded(self, arrays: list[np.ndarray]) -> Bools:
+        """Clears the padding of some flat arrays, and returns the mask."""
+        mask = self._empty(bool)
+        _pad(self._sizes, tuple(x.reshape(-1).view(np.uint8) for x in arrays), mask)
+        return mask
 
     def _spread(self, items: np.ndarray) -> None:
         if self._style.layout == "spread":
@@ -114,18 +110,56 @@ class Frame:
             _spread(self._sizes, positions, self._style.train.shape.num_items, rows)
 
 
-@kernel
-def _clear(sizes: Int32s, bytes_of_an_event: int, rows: Bytes) -> None:
-    for k in range(len(rows)):
-        rows[k][: rows.shape[1] - sizes[k] * bytes_of_an_event] = 0
+@allocating
+def _place(
+    users: Int64s,
+    indptr: Int64s,
+    stretches: Int32s | None,
+    counts: Int64s,
+    length: int,
+    user_ids: np.ndarray,
+) -> tuple[Int32s, Int64s, Int64s]:
+    """Gives each user a row of `user_ids`, [steps, rows], in which `counts` of each step are real.
+
+    Returns the rows' sizes, their ends, and the bounds of the steps. With a `length`, each row
+    takes so much room, and its user's stretches are moved to the end of that.
+    """
+    size = user_ids.shape[1]
+    sizes, ends = np.empty((len(counts), size), np.int32), np.empty(len(counts) * size, np.int64)
+    bounds = np.empty(len(counts) + 1, np.int64)
+    bounds[0] = user = end = k = 0
+    for step in range(len(counts)):
+        for row in range(size):
+            events = indptr[user + 1] - indptr[user] if row < counts[step] else 0
+            end += length or events
+            sizes[step, row], ends[step * size + row] = events, end
+            if row < counts[step]:
+                user_ids[step, row], user = users[user], user + 1
+                if stretches is not None:
+                    k = _move(stretches, k, indptr[user], end - indptr[user])
+        bounds[step + 1] = end
+    return sizes, ends, bounds
+
+
+@inline
+def _move(stretches: Int32s, k: int, before: int, distance: int) -> int:
+    """Moves the stretches from k on that go before a place, and returns the first that does not."""
+    while k < len(stretches) and (stretches[k, 0] < before or not stretches[k, 2]):
+        stretches[k, 0] += distance
+        k += 1
+    return k
 
 
 @kernel
-def _mark_events(ends: Int64s, sizes: Int32s, mask: Bools) -> None:
-    start = 0
-    for k in range(len(ends)):
-        mask[start : ends[k] - sizes[k]], mask[ends[k] - sizes[k] : ends[k]] = False, True
-        start = ends[k]
+def _pad(sizes: Int32s, arrays: tuple[Bytes, ...], mask: Bools) -> None:
+    length = len(mask) // len(sizes)
+    for array in arrays:
+        each = len(array) // len(mask)
+        for k in range(len(sizes)):
+            array[k * length * each :][: (length - sizes[k]) * each] = 0
+    for k in range(len(sizes)):
+        row = mask[k * length :][:length]
+        row[: length - sizes[k]], row[length - sizes[k] :] = False, True
 
 
 @kernel

@@ -73,7 +73,7 @@ def ncf_evaluation(
 
     def compute(steps: Steps, buffers: Buffers) -> Batch:
         users, items, labels, weights = (buffers.empty((*steps.shape, width), x) for x in types)
-        real_users = epoch.roster.users(steps.mapped(lambda _, positions: positions))
+        real_users = epoch.roster.users(steps.real_positions())
         owners = steps.each_row(real_users, shape.num_users)
         positives = steps.each_row(positives_of(real_users))
         keys, counts = np.full(len(owners), epoch.key), np.array(steps.counts)

@@ -12,7 +12,7 @@ from movielens_fractal.foundations.arrays import Arrays, Int64s
 from movielens_fractal.foundations.buffers import Buffers
 
 _ROWS_AT_ONCE = 1 << 15  # their work space stays in the cache
-_WORK_BYTES = 16  # of a row: its position and its number
+_WORK_BYTES = 8  # of a row: its number
 
 
 def maker(epoch: Pairs, epochs: int | None) -> Maker:
@@ -24,11 +24,11 @@ def maker(epoch: Pairs, epochs: int | None) -> Maker:
 
     types["weight"] = np.float32
 
-    def numbers_at(number: int, positions: Int64s) -> Int64s:
+    def numbers_at(number: int, start: int, stop: int) -> Int64s:
         if epoch.key is None:
-            return positions
+            return np.arange(start, stop)
         key = randomness.hash_of(epoch.key, number) if number else epoch.key
-        return randomness.permuted(key, split.size, positions)
+        return randomness.permuted_range(key, split.size, start, stop)
 
     def compute(steps: Steps, buffers: Buffers) -> Arrays:
         batch = {name: buffers.empty(steps.shape, dtype) for name, dtype in types.items()}

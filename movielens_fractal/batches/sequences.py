@@ -19,7 +19,6 @@ from movielens_fractal.foundations.randomness import Purpose
 
 WINDOWS = ("latest", "random")
 _USERS_SURVEYED, _USERS_TRIED = 5000, 256
-_COPY_BYTES = 12  # of an event, which evaluation looks at before it lays it out
 
 
 def sequence_training(
@@ -42,11 +41,12 @@ def sequence_training(
     schedule = style.schedule(roster.size)
     window_key = randomness.derive_key(seed, Purpose.WINDOW_ENDS)
 
-    def chosen_at(epoch: int, positions: Int64s) -> Int64s:
-        return randomness.permuted(randomness.hash_of(key, epoch), roster.size, positions)
+    def chosen_at(epoch: int, start: int, stop: int) -> Int64s:
+        return randomness.permuted_range(randomness.hash_of(key, epoch), roster.size, start, stop)
 
-    def lots_at(epoch: int, positions: Int64s) -> Int64s:
-        return randomness.hashes(randomness.hash_of(window_key, epoch), chosen_at(epoch, positions))
+    def lots_at(epoch: int, start: int, stop: int) -> Int64s:
+        chosen = chosen_at(epoch, start, stop)
+        return randomness.hashes(randomness.hash_of(window_key, epoch), chosen)
 
     def compute(steps: Steps, buffers: Buffers) -> Batch:
         users, skip = roster.users(steps.mapped(chosen_at)), None
@@ -56,17 +56,15 @@ def sequence_training(
         frame = Frame(style, steps, buffers, users, draft)
         return frame.features, *frame.next_items()
 
-    label_bytes = style.dtype.itemsize + 4
-    usual, most = _row_bytes(style, style.train, roster, label_bytes)
-    return Maker(schedule, epochs, usual, compute, style.int64s, most)
+    return Maker(schedule, epochs, _row_bytes(style, style.train, roster), compute, style.int64s)
 
 
-def _row_bytes(style: Style, known: Listing, roster: Roster, more_bytes: int) -> tuple[int, int]:
-    """Returns what a usual row holds, by a sample of the users, and what a full one does."""
+def _row_bytes(style: Style, known: Listing, roster: Roster) -> int:
+    """Returns what a usual row holds, by a sample of the users."""
     users = roster.users(randomness.sample(0, roster.size, min(roster.size, _USERS_TRIED)))
     events = known.draft_histories(users, style.length).indptr[-1] / len(users)
     style.check_room(events)
-    return style.row_bytes(events, more_bytes), style.row_bytes(style.length, more_bytes)
+    return style.row_bytes(events)
 
 
 def _after_window(lots: Int64s, length: int, sizes: Int64s) -> Int64s:
@@ -103,16 +101,17 @@ def sequence_evaluation(
     targets = plan.targets(split, seed)
 
     def compute(steps: Steps, buffers: Buffers) -> Batch:
-        users = roster.users(steps.mapped(lambda _, positions: positions))
-        rows = known.written(users, known.draft_histories(users, style.length), style.carried)
+        users = roster.users(steps.real_positions())
+        draft = known.draft_histories(users, style.length)
+        steps.check_room(style.row_bytes(draft.indptr[-1] / max(len(users), 1)))
+        rows = known.written(users, draft, style.carried)
         target = targets.following(rows, held.histories(users))
         frame = Frame(style, steps, buffers, users, rows.as_draft())
         items, tested = frame.unused_items(), steps.each_row(target.sizes > 0)
         items[tested] = target.items
         return frame.features, items, tested.astype(np.float32)
 
-    usual, most = _row_bytes(style, known, roster, _COPY_BYTES)
-    return Maker(schedule, 1, usual, compute, style.int64s, most)
+    return Maker(schedule, 1, _row_bytes(style, known, roster), compute, style.int64s)
 
 
 def _warn_of_untested(plan: Plan, split: str) -> None:

@@ -1,6 +1,7 @@
 """The arguments that all batches of histories share, and the memory that they lead to."""
 
 import math
+from collections.abc import Iterable
 from fractions import Fraction
 
 import numpy as np
@@ -31,7 +32,9 @@ class Style:
         layout: str,
         times: str,
         columns: Choice | None = None,
+        candidates: int = 0,
     ) -> None:
+        """`candidates` is how many items of its own a row has, each with a label."""
         self.plan, self.columns = plan, columns or Choice.of(plan)
         self.train, self.dtype = plan.splits["train"], plan.shape.dtype
         plan.check_timed("a batch of sequences")
@@ -49,6 +52,14 @@ class Style:
         self._seconds = _in_seconds(plan) if times == "seconds" else None
         self.int64s = ("ids",) if self._seconds else ("ids", "timestamps")
 
+        self._candidates, labelled = candidates, self.dtype.itemsize + 4
+        of_items, of_user = _bytes_of(self.columns.items), _bytes_of(self.columns.users)
+        work = _WORK_BYTES + 12 * self.train.history_cost
+        self._fixed_bytes = work + of_user + candidates * (labelled + of_items)
+        # A position has its item, its columns, its mask, and with no candidates, its next item.
+        self._position_bytes = self.dtype.itemsize + _bytes_of(self.columns.history)
+        self._position_bytes += (0 if layout == "jagged" else 1) + (0 if candidates else labelled)
+
     def schedule(self, rows: int) -> Schedule:
         return Schedule(rows, self.batch_size, self.shard)
 
@@ -58,41 +69,30 @@ class Style:
         first, ticks = self._seconds
         return ((timestamps - first) * ticks.denominator // ticks.numerator).astype(np.int32)
 
-    def row_bytes(self, events: float, more_bytes: int = 0, candidates: int = 0) -> int:
-        """Returns what a row holds while it is made.
-
-        Args:
-            events: In its history, which count only if it is jagged.
-            more_bytes: What a maker adds to each position of a history.
-            candidates: Items of its own, each with a label.
-        """
+    def row_bytes(self, events: float) -> int:
+        """Returns what a row holds while it is made. Its `events` count only if it is jagged."""
         positions = events if self.layout == "jagged" else self.length
-        ids = (positions + candidates) * (self.dtype.itemsize + 1) + 4 * candidates
-        work = _WORK_BYTES + 12 * self.train.history_cost
-        by_column = self._bytes_by_column(positions, candidates)
-        return math.ceil(ids + positions * more_bytes + work + sum(by_column.values()))
+        return math.ceil(self._fixed_bytes + positions * self._position_bytes)
 
-    def _bytes_by_column(self, positions: float, candidates: int) -> dict[Attribute, float]:
-        columns = self.columns
-        counts = {x: positions + (candidates if x in columns.items else 0) for x in columns.history}
-        counts |= dict.fromkeys(columns.users, 1)
-        return {x: n * np.dtype(x.dtype).itemsize * (x.width or 1) for x, n in counts.items()}
-
-    def check_room(self, events: float, candidates: int = 0) -> None:
-        """Raises if a column of lists makes batches too large for this host.
-
-        The arguments are as in `row_bytes`.
-        """
-        rows = self.batch_size // self.shard.parts
+    def check_room(self, events: float) -> None:
+        """Raises if a column of lists makes batches too large for this host."""
         positions = events if self.layout == "jagged" else self.length
-        column, size = max(self._bytes_by_column(positions, candidates).items(), key=lambda x: x[1])
-        if column.width and _BATCHES_HELD * rows * size > host.memory():
-            raise Error(
-                f"{column.name} has lists of up to {column.width:,} values, which would take "
-                f"{storage.spelled(rows * size)} of each batch, on a host with "
-                f"{storage.spelled(host.memory())}. Leave it out, with features= in event batches "
-                f"or with {column.of}_columns=, and look it up with {column.of}_features."
-            )
+        counts = dict.fromkeys(self.columns.items, positions + self._candidates)
+        for column, count in (counts | dict.fromkeys(self.columns.users, 1)).items():
+            size = self.batch_size // self.shard.parts * count * _bytes_of([column])
+            if column.width and _BATCHES_HELD * size > host.memory():
+                raise Error(
+                    f"{column.name} has lists of up to {column.width:,} values, which would take "
+                    f"{storage.spelled(size)} of each batch, on a host with "
+                    f"{storage.spelled(host.memory())}. Leave it out, with features= in event "
+                    f"batches or with {column.of}_columns=, and look it up with "
+                    f"{column.of}_features."
+                )
+
+
+def _bytes_of(columns: Iterable[Attribute]) -> int:
+    """Returns the bytes of one value of each of some columns."""
+    return sum(np.dtype(x.dtype).itemsize * (x.width or 1) for x in columns)
 
 
 def _in_seconds(plan: Plan) -> tuple[int, Fraction]:

@@ -10,7 +10,7 @@ from movielens_fractal.foundations import randomness
 
 def order(plan: Plan, split: Split, period: float | None) -> Order:
     if period is None:
-        return lambda key, positions: randomness.permuted(key, split.size, positions)
+        return lambda key, start, stop: randomness.permuted_range(key, split.size, start, stop)
     ticks = Fraction(str(check_real("period", period, 1e-9, 2**62))) * plan.ticks_per_second
     if ticks.denominator != 1 or ticks > 2**62:
         raise Error(

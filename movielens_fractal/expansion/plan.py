@@ -89,8 +89,7 @@ class Plan:
         """Returns the row of the source's table that each "item", or each "user", has."""
         if role == "user":
             return ids % self.shape.height
-        items = ids.reshape(-1).astype(np.int64)  # where there is a table, any user will do
-        return self.splits["train"].origins(np.zeros_like(items), items)[1].reshape(ids.shape)
+        return self.splits["train"].source_items(ids.reshape(-1)).reshape(ids.shape)
 
     # Splits
 

@@ -11,7 +11,7 @@ import weakref
 import numpy as np
 from numpy.typing import DTypeLike
 
-from movielens_fractal.foundations.arrays import aligned, new_pages
+from movielens_fractal.foundations.arrays import new_pages
 
 _LEAST_BYTES = 1 << 18  # `malloc` does as well with smaller arrays
 _MOST_IDLE = 64  # buffers
@@ -24,10 +24,10 @@ class Buffers:
         self._idle: list[mmap.mmap] = []
 
     def empty(self, shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
-        """`np.empty`, on the edge of a cache line."""
+        """`np.empty`. A large array starts a page, so TensorFlow and JAX take it with no copy."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if size < _LEAST_BYTES:
-            return aligned(shape, dtype)
+            return np.empty(shape, dtype)
         pages = self._take(size)
         array = np.ndarray(shape, dtype, pages)  # which every view of it, and every tensor, holds
         weakref.finalize(array, _give_back, self._idle, pages)

@@ -112,3 +112,39 @@ def interleave(_: Any) -> Any:
         builder.branch = jump_back
 
     return types.void(), generate
+
+
+LINE_BYTES = 64  # of the cache
+
+
+@intrinsic
+def stream_line(_: Any, out: Any, at: Any, values: Any, first: Any, offset: Any) -> Any:
+    """Copies a line of `values[first:]` to `out[at:]`, which starts one, past the cache.
+
+    It adds the offset as an integer. A plain store would first read the line that it overwrites.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        size = context.get_abi_sizeof(context.get_data_type(out.dtype))
+        lane = ir.IntType(8 * size)
+        pointer = ir.VectorType(lane, LINE_BYTES // size).as_pointer()
+        target, origin = (
+            builder.gep(context.make_array(signature.args[k])(context, builder, args[k]).data, [at])
+            for k, at in ((0, args[1]), (2, args[3]))
+        )
+        offsets = _repeated(builder, builder.trunc(args[4], lane), LINE_BYTES // size)
+        line = builder.add(builder.load(builder.bitcast(origin, pointer), align=1), offsets)
+        store = builder.store(line, builder.bitcast(target, pointer), LINE_BYTES)
+        store.set_metadata("nontemporal", builder.module.add_metadata([ir.IntType(32)(1)]))
+
+    return types.void(out, types.int64, values, types.int64, types.int64), generate
+
+
+@intrinsic
+def fence(_: Any) -> Any:
+    """Lets other threads see all that this one has streamed."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        builder.fence("seq_cst")
+
+    return types.void(), generate

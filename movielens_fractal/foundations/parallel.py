@@ -78,7 +78,7 @@ def ordered_map(
     if len(head) < 2 or host.budget() == 1:
         yield from map(function, itertools.chain(head, tasks))
         return
-    ahead = max(2, min(2 * host.budget(), ahead_bytes() // task_bytes))
+    ahead = max(2, min(2 * host.budget(), ahead_bytes() // task_bytes - 1))  # one is in use
     pending: collections.deque[Pending[Result]] = collections.deque()
     exiting = sys.is_finalizing  # by then, the names of a module are gone
     try:

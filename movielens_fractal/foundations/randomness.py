@@ -16,7 +16,7 @@ from numpy import uint32 as u32
 from numpy.typing import NDArray
 
 from movielens_fractal.foundations.arrays import Float64s, Int64s, Integer
-from movielens_fractal.foundations.compiler import inline, inner, kernel
+from movielens_fractal.foundations.compiler import allocating, inline, inner, kernel
 
 GOLDEN = 0x9E3779B1
 MIX_1, MIX_2 = 0x85EBCA6B, 0xC2B2AE35
@@ -228,16 +228,18 @@ def permute_all(numbers: Int64s, size: int, bits: int, key: Integer) -> None:
 
 def permuted(key: int, size: int, numbers: Int64s) -> Int64s:
     """Returns where the permutation of [0, size) named by `key` sends some numbers."""
-    moved = np.empty(len(numbers), np.int64)
-    _permute_into(moved, numbers, size, key)
+    moved = numbers.copy()
+    permute_all(moved, size, low_bits(size), key)
     return moved
 
 
-@kernel
-def _permute_into(moved: Int64s, numbers: Int64s, size: int, key: Integer) -> None:
-    bits = low_bits(size)
-    for t in range(len(numbers)):
-        moved[t] = permute_wide(numbers[t], size, bits, key)
+@allocating
+def permuted_range(key: int, size: int, start: int, stop: int) -> Int64s:
+    """Returns where the permutation of [0, size) named by `key` sends a range of numbers."""
+    moved, bits = np.empty(stop - start, np.int64), low_bits(size)
+    for t in range(len(moved)):
+        moved[t] = permute_wide(start + t, size, bits, key)
+    return moved
 
 
 def sample(key: int, size: int, count: int) -> Int64s:

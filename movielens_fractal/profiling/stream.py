@@ -37,7 +37,7 @@ def measure(
     users = np.empty(length, items.dtype)
 
     def fill(k: int, span: tuple[int, int]) -> int:
-        sample, at = find(order(key, starts[k] + np.arange(*span))), slice(*span)
+        sample, at = find(order(key, starts[k] + span[0], starts[k] + span[1])), slice(*span)
         items[k, at], users[at] = sample.items, sample.users
         return len(sample.items)
 

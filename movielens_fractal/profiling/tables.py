@@ -118,7 +118,7 @@ class _Reader:
         return _Group(pieces, keys - np.repeat(firsts[:-1], sizes), sizes)
 
     def _piece(self, span: tuple[int, int]) -> _Piece:
-        features = self._use.lookups(self._order(self._key, np.arange(*span)))
+        features = self._use.lookups(self._order(self._key, *span))
         count, rows = span[1] - span[0], self._use.table.rows
         edges = np.append(np.arange(0, count, self.batch_size), count)
         dtype = np.int32 if len(edges) * rows < 2**31 else np.int64  # which sorts twice as fast

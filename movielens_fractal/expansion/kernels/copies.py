@@ -11,9 +11,10 @@ import numpy as np
 from numpy import uint32 as u32
 from numpy import uint64 as u64
 
-from movielens_fractal.expansion.kernels import source_rows, time_order
+from movielens_fractal.expansion.kernels import source_rows
 from movielens_fractal.expansion.kernels.negatives import Tile
 from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows
+from movielens_fractal.expansion.kernels.stretches import copy_one
 from movielens_fractal.expansion.kernels.training import quotient
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer
 from movielens_fractal.foundations.compiler import allocating, inner, kernel
@@ -44,7 +45,7 @@ class Catalogue(NamedTuple):
 
 
 @kernel
-def origins(catalogue: Catalogue, items: Int64s, columns: Int32s) -> None:
+def origins(catalogue: Catalogue, items: np.ndarray, columns: Int32s) -> None:
     """Writes the source item behind each item."""
     guide, spans = catalogue.guide, catalogue.spans
     for t in range(len(items)):
@@ -110,7 +111,7 @@ def write_items(
     places, their_copies, their_rows = gathered[0], gathered[1], gathered[2]
     for k in range(len(stretches)):
         prefetch(is_marked, stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1), 1] >> 6)
-        time_order.copy_one(stretches, k, codes, out, None)
+        copy_one(stretches, k, 1, codes, out, None, False)
         at, first, length, copy = stretches[k]
         for word in range(first >> 6, (first + length + 63) >> 6):
             bits = is_marked[u32(word)]

@@ -11,7 +11,7 @@ from numpy import uint32 as u32
 from movielens_fractal.expansion.kernels import copies, time_order
 from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows
 from movielens_fractal.foundations.arrays import Int32s, Int64s
-from movielens_fractal.foundations.compiler import allocating, kernel
+from movielens_fractal.foundations.compiler import allocating
 from movielens_fractal.foundations.intrinsics import prefetch
 
 _AHEAD = 16  # how many rows before its use a time is asked for
@@ -29,18 +29,6 @@ def whole_rows(indptr: Int32s, users: Int64s) -> tuple[Int32s, Int32s, Int32s, I
     return their_copies, rows, begins, ends
 
 
-@kernel
-def end_before(
-    times: Int64s, numbers: Int64s, their_copies: Int32s, begins: Int32s, ends: Int32s
-) -> None:
-    """Ends each user's row before the event with a number, and before all that tie with it."""
-    for k in range(len(ends)):
-        ends[k] = numbers[k] - their_copies[k] * len(times)
-    for k in range(len(ends)):
-        prefetch(times, ends[min(k + _AHEAD, len(ends) - 1)] - 1)
-        ends[k] = time_order.first_of_ties(times, begins[k], ends[k])
-
-
 @allocating
 def latest(their_copies: Int32s, begins: Int32s, ends: Int32s, limit: int) -> tuple[Int64s, Int32s]:
     """Returns the indptr and the stretches of the last `limit` entries of each user's range."""
@@ -55,13 +43,45 @@ def latest(their_copies: Int32s, begins: Int32s, ends: Int32s, limit: int) -> tu
 
 
 @allocating
+def latest_of_rows(indptr: Int32s, users: Int64s, limit: int) -> tuple[Int64s, Int32s, Int32s]:
+    """Returns what `latest` does for users' whole rows, and those rows."""
+    their_copies, rows, begins, ends = whole_rows(indptr, users)
+    their_indptr, stretches = latest(their_copies, begins, ends, limit)
+    return their_indptr, stretches, rows
+
+
+@allocating
+def latest_before(
+    indptr: Int32s, times: Int64s, users: Int64s, numbers: Int64s, limit: int
+) -> tuple[Int64s, Int32s, Int32s]:
+    """As `latest_of_rows`, but only before the events with these numbers and all that tie."""
+    their_copies, rows, begins, ends = whole_rows(indptr, users)
+    for k in range(len(ends)):
+        ends[k] = numbers[k] - their_copies[k] * len(times)
+    for k in range(len(ends)):
+        prefetch(times, ends[min(k + _AHEAD, len(ends) - 1)] - 1)
+        ends[k] = time_order.first_of_ties(times, begins[k], ends[k])
+    their_indptr, stretches = latest(their_copies, begins, ends, limit)
+    return their_indptr, stretches, rows
+
+
+@allocating
 def find_events(
-    matrix: SourceRows, index: RowIndex, chooser: Any, codes: Int32s, numbers: Int64s
-) -> tuple[Int32s, Int32s, Int64s, Int64s]:
-    """Returns the entry, the copy, the user and the item of the events with these numbers."""
-    fields, ids = np.empty((4, len(numbers)), np.int32), np.empty((2, len(numbers)), np.int64)
-    entries, rows, their_copies, their_codes = fields[0], fields[1], fields[2], fields[3]
-    users, items = ids[0], ids[1]
+    matrix: SourceRows,
+    index: RowIndex,
+    chooser: Any,
+    codes: Int32s,
+    times: Int64s,
+    delays: Int64s,
+    numbers: Int64s,
+) -> tuple[Int32s, Int64s, Int64s, Int64s]:
+    """Returns the entry, the user, the item and the time of the events with these numbers.
+
+    If `times` is empty, those of the events mean nothing.
+    """
+    narrow, wide = np.empty((4, len(numbers)), np.int32), np.empty((3, len(numbers)), np.int64)
+    entries, rows, their_copies, their_codes = narrow[0], narrow[1], narrow[2], narrow[3]
+    users, items, their_times = wide[0], wide[1], wide[2]
     for t in range(len(numbers)):
         items[t] = numbers[t]  # as work space
     copies.locate(matrix, index, items, entries, rows, their_copies)
@@ -70,13 +90,7 @@ def find_events(
     copies.decode(chooser, their_copies, rows, their_codes)
     for t in range(len(numbers)):
         users[t], items[t] = their_copies[t] * (len(matrix.indptr) - 1) + rows[t], their_codes[t]
-    return entries, their_copies, users, items
-
-
-@allocating
-def delayed(times: Int64s, entries: Int32s, delays: Int64s, their_copies: Int32s) -> Int64s:
-    """Returns the times that some copies have for some entries."""
-    result = np.empty(len(entries), np.int64)
-    for t in range(len(entries)):
-        result[t] = times[u32(entries[t])] + delays[u32(their_copies[t])]
-    return result
+    if len(times):
+        for t in range(len(numbers)):
+            their_times[t] = times[u32(entries[t])] + delays[u32(their_copies[t])]
+    return entries, users, items, their_times

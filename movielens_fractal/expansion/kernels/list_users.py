@@ -15,7 +15,7 @@ from movielens_fractal.expansion.kernels.blueprint import Blueprint, keeps, may_
 from movielens_fractal.expansion.kernels.dropout_masks import RUN
 from movielens_fractal.expansion.method.algorithm2_shuffle import shuffle, unshuffle
 from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s, Words
-from movielens_fractal.foundations.compiler import kernel
+from movielens_fractal.foundations.compiler import allocating, inner, kernel
 from movielens_fractal.foundations.intrinsics import count_ones, prefetch, put_eight
 
 SLACK = 8  # values that `extract` may write past the last
@@ -46,29 +46,34 @@ class Runs(NamedTuple):
     masks: Words
 
 
-def segments(blueprint: Blueprint, rows: Int32s, live: Int32s, bounds: Int64s) -> Segments:
-    """Returns the segments of users, each of whom is a row in the blocks `live[slice(*bound)]`."""
-    indptr = np.zeros(len(rows) + 1, np.int64)
-    begins, ends, blocks = np.empty((3, np.diff(bounds).sum()), np.int32)
-    _spread(rows, live, bounds, indptr, begins, blocks)
+def segments(blueprint: Blueprint, users: Int64s, live: Int32s, live_indptr: Int64s) -> Segments:
+    """Returns the segments of users. `live_indptr` has where each block row starts in `live`."""
+    return Segments(*_segments(blueprint, users, live, live_indptr))
+
+
+@allocating
+def _segments(
+    blueprint: Blueprint, users: Int64s, live: Int32s, live_indptr: Int64s
+) -> tuple[Int64s, Int32s, Int32s, Int32s]:
+    height, indptr = len(blueprint.matrix.indptr) - 1, np.empty(len(users) + 1, np.int64)
+    indptr[0] = 0
+    for k in range(len(users)):
+        i = users[k] // height
+        indptr[k + 1] = indptr[k] + live_indptr[i + 1] - live_indptr[i]
+    fields = np.empty((3, indptr[-1]), np.int32)
+    begins, ends, blocks = fields[0], fields[1], fields[2]
+    for k in range(len(users)):
+        i, row = divmod(users[k], height)
+        rows, their_blocks = begins[indptr[k] : indptr[k + 1]], blocks[indptr[k] :]
+        in_row = live[live_indptr[i] :]
+        for t in range(len(rows)):
+            rows[t], their_blocks[t] = row, in_row[t]
     unshuffle(blueprint.rows, begins, blocks)
     _find_ranges(blueprint, indptr, begins, ends, blocks)
-    count = indptr[-1]
-    return Segments(indptr, begins[:count], ends[:count], blocks[:count])
+    return indptr, begins[: indptr[-1]], ends[: indptr[-1]], blocks[: indptr[-1]]
 
 
-@kernel
-def _spread(
-    rows: Int32s, live: Int32s, bounds: Int64s, indptr: Int64s, origins: Int32s, blocks: Int32s
-) -> None:
-    at = 0
-    for user in range(len(rows)):
-        for b in range(bounds[user, 0], bounds[user, 1]):
-            origins[u32(at)], blocks[u32(at)], at = rows[user], live[u32(b)], at + 1
-        indptr[user + 1] = at
-
-
-@kernel
+@inner
 def _find_ranges(
     blueprint: Blueprint, indptr: Int64s, begins: Int32s, ends: Int32s, blocks: Int32s
 ) -> None:
@@ -85,33 +90,24 @@ def _find_ranges(
 
 def runs(blueprint: Blueprint, of: Segments, stay: Callable[..., Words] | None = None) -> Runs:
     """Cuts segments into runs. `stay` gives their masks, unless all entries stay."""
-    entries = int((of.ends - of.begins).sum())
-    longest = min(RUN, 1 << blueprint.drop.bits)
-    room = 2 * len(of.begins) + entries // longest
-    firsts, lengths, blocks = np.empty((3, room), np.int32)
-    indptr = np.zeros_like(of.indptr)
-    _cut(longest, *of, indptr, firsts, lengths, blocks)
-    firsts, lengths, blocks = (x[: indptr[-1]] for x in (firsts, lengths, blocks))
-    masks = u32(2**RUN - 1) >> (RUN - lengths).view(u32)
-    if stay:
-        masks &= stay(firsts, lengths, blocks)
-    _count(masks, indptr)
+    indptr, firsts, lengths, blocks = _cut(min(RUN, 1 << blueprint.drop.bits), *of)
+    masks = stay(firsts, lengths, blocks) if stay else np.full(len(firsts), 2**RUN - 1, u32)
+    _count(masks, lengths, indptr)
     return Runs(indptr, firsts, blocks, masks)
 
 
-@kernel
+@allocating
 def _cut(
-    longest: int,
-    segment_indptr: Int64s,
-    begins: Int32s,
-    ends: Int32s,
-    owners: Int32s,
-    indptr: Int64s,
-    firsts: Int32s,
-    lengths: Int32s,
-    blocks: Int32s,
-) -> None:
-    at = 0
+    longest: int, segment_indptr: Int64s, begins: Int32s, ends: Int32s, owners: Int32s
+) -> tuple[Int64s, Int32s, Int32s, Int32s]:
+    """Returns where each user's runs start, and each run's first entry, length and block."""
+    entries = 0
+    for t in range(len(begins)):
+        entries += ends[t] - begins[t]
+    fields = np.empty((3, 2 * len(begins) + entries // longest), np.int32)
+    firsts, lengths, blocks = fields[0], fields[1], fields[2]
+    indptr = np.empty(len(segment_indptr), np.int64)
+    indptr[0] = at = 0
     for user in range(len(indptr) - 1):
         for t in range(segment_indptr[user], segment_indptr[user + 1]):
             first, end, block = np.int64(begins[u32(t)]), ends[u32(t)], owners[u32(t)]
@@ -120,11 +116,14 @@ def _cut(
                 firsts[u32(at)], lengths[u32(at)], blocks[u32(at)] = first, last - first, block
                 first, at = last, at + 1
         indptr[user + 1] = at
+    return indptr, firsts[:at], lengths[:at], blocks[:at]
 
 
 @kernel
-def _count(masks: Words, indptr: Int64s) -> None:
-    """Turns where each user's runs start into where their interactions do."""
+def _count(masks: Words, lengths: Int32s, indptr: Int64s) -> None:
+    """Cuts masks to their lengths, and turns where users' runs start into where their items do."""
+    for w in range(len(masks)):
+        masks[w] &= u32(2**RUN - 1) >> u32(RUN - lengths[w])
     size = first = 0
     for user in range(1, len(indptr)):
         for w in range(first, indptr[user]):

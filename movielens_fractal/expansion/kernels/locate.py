@@ -14,7 +14,7 @@ from movielens_fractal.expansion.kernels.blueprint import Blueprint, entries_of
 from movielens_fractal.expansion.kernels.source_rows import RowIndex
 from movielens_fractal.expansion.method.algorithm2_shuffle import forward, look_up, shuffle
 from movielens_fractal.foundations.arrays import Int32s, Int64s
-from movielens_fractal.foundations.compiler import inner, kernel
+from movielens_fractal.foundations.compiler import allocating, inner, kernel
 
 _GUIDE_SIZE = 1 << 14  # at least, so that few of its cells have an edge of a block in them
 
@@ -70,3 +70,22 @@ def columns_of(blueprint: Blueprint, entries: Int32s, blocks: Int32s) -> None:
     """Replaces each entry with its column in its block."""
     look_up(blueprint.matrix.indices, entries)
     shuffle(blueprint.columns, entries, blocks)
+
+
+@allocating
+def ids_of(
+    blueprint: Blueprint, index: Index, indices: np.ndarray, entries: Int32s, blocks: Int32s
+) -> tuple[Int64s, Int64s]:
+    """Returns the user and the item of blocks' copies of entries, whose columns `indices` has."""
+    ids, cells = np.empty((2, len(entries)), np.int64), np.empty((2, len(entries)), np.int32)
+    users, items, rows, columns = ids[0], ids[1], cells[0], cells[1]
+    rows_of(blueprint, index, entries, blocks, rows, users)
+    look_up(blueprint.rows.line, rows)
+    for t in range(len(entries)):
+        columns[t] = indices[u32(entries[t])]
+    shuffle(blueprint.columns, columns, blocks)
+    for t in range(len(entries)):
+        i, j = divmod(u32(blocks[t]), u32(blueprint.n))
+        users[t] = np.int64(i) * blueprint.rows.size + rows[t]
+        items[t] = np.int64(j) * blueprint.columns.size + columns[t]
+    return users, items

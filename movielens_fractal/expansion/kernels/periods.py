@@ -8,8 +8,8 @@ import numpy as np
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.arrays import Int32s, Int64s
-from movielens_fractal.foundations.compiler import kernel
-from movielens_fractal.foundations.randomness import hashed, low_bits, permute_all
+from movielens_fractal.foundations.compiler import allocating, kernel
+from movielens_fractal.foundations.randomness import hashed, low_bits, permute_all, permuted_range
 
 _TABLES_KEPT = 16  # periods whose table of blocks is remembered
 _ENDS_KEPT = 4096
@@ -18,7 +18,7 @@ _LATEST = 2**63 - 1
 
 def of_windows(
     times: Int64s, ticks: int, begins: Int32s, counts: Int32s
-) -> Callable[[int, Int64s], Int64s]:
+) -> Callable[[int, int, int], Int64s]:
     """Returns the order of blocks that each keep a circular range of the spots.
 
     The spots are sorted by period, and ascend within one. So a block also keeps a circular range
@@ -42,19 +42,18 @@ def of_windows(
         sizes = np.searchsorted(spots, ends) + wraps * len(spots) - firsts
         return spots, firsts, np.cumsum(sizes) - sizes
 
-    def order(key: int, positions: Int64s) -> Int64s:
-        blocks, chosen_spots = np.empty((2, len(positions)), np.int64)
-        done = 0
-        while done < len(positions):
-            period = int(np.searchsorted(starts, positions[done], side="right")) - 1
+    def order(key: int, first: int, last: int) -> Int64s:
+        blocks, chosen_spots = np.empty((2, last - first), np.int64)
+        position = first
+        while position < last:
+            period = int(np.searchsorted(starts, position, side="right")) - 1
             start, stop = starts[period : period + 2].tolist()
-            end = done + stop - int(positions[done])
-            period_key = randomness.hashes(key, np.array([period]))[0]
-            numbers = randomness.permuted(period_key, stop - start, positions[done:end] - start)
-            spots, firsts, before = table(period)
-            blocks[done:end] = k = np.searchsorted(before, numbers, side="right") - 1
-            chosen_spots[done:end] = spots.take(firsts[k] + numbers - before[k], mode="wrap")
-            done = end
+            end, period_key = min(stop, last), randomness.hash_of(key, period)
+            numbers = permuted_range(period_key, stop - start, position - start, end - start)
+            (spots, firsts, before), at = table(period), slice(position - first, end - first)
+            blocks[at] = k = np.searchsorted(before, numbers, side="right") - 1
+            chosen_spots[at] = spots.take(firsts[k] + numbers - before[k], mode="wrap")
+            position = end
         return offsets[blocks] + (chosen_spots - begins[blocks]) % len(times)
 
     return order
@@ -91,7 +90,7 @@ def _add_up(copies: Int32s, spots: Int32s, bounds: Int64s, starts: Int64s) -> No
 
 def of_copies(
     times: Int64s, ticks: int, spots: Int32s, delays: Int64s
-) -> Callable[[int, Int64s], Int64s]:
+) -> Callable[[int, int, int], Int64s]:
     """Returns the order of copies of the source that are each later by a delay, which ascend.
 
     `spots` is in time order, so a copy has one range of it in a period. There may be millions of
@@ -113,14 +112,11 @@ def of_copies(
             low, high = (low, middle) if position < end(middle) else (middle + 1, high)
         return low
 
-    def order(key: int, positions: Int64s) -> Int64s:
-        numbers = positions.copy()
-        if len(numbers):
-            period, spare = period_of(numbers[0]), np.zeros((3, len(delays)), np.int64)
-            if period > first_period:
-                count_through(times, spots, delays, ticks, period - 1, spare[0])
-            _walk(times, spots, delays, ticks, key, period, numbers, spare)
-        return numbers
+    def order(key: int, start: int, stop: int) -> Int64s:
+        if start == stop:
+            return np.empty(0, np.int64)
+        period = period_of(start)
+        return _walk(times, spots, delays, ticks, key, period, period == first_period, start, stop)
 
     return order
 
@@ -165,7 +161,7 @@ def list_ranges(
             at += 1
 
 
-@kernel
+@allocating
 def _walk(
     times: Int64s,
     spots: Int32s,
@@ -173,17 +169,17 @@ def _walk(
     ticks: int,
     key: int,
     period: int,
-    positions: Int64s,
-    spare: Int64s,
-) -> None:
-    """Replaces consecutive positions, the first of which is in `period`, with their events.
-
-    The first row of `spare` has each copy's events before that period. The others are work space.
-    """
+    is_first_period: bool,
+    first: int,
+    last: int,
+) -> Int64s:
+    """Returns the events at the positions from `first`, which is in `period`, up to `last`."""
+    positions, spare = np.empty(last - first, np.int64), np.zeros((3, len(delays)), np.int64)
+    for t in range(len(positions)):
+        positions[t] = first + t
     begins, ends, through = spare[0], spare[1], spare[2]
-    start = done = 0
-    for count in begins:
-        start += count
+    start = 0 if is_first_period else count_through(times, spots, delays, ticks, period - 1, begins)
+    done = 0
     while done < len(positions):
         stop = count_through(times, spots, delays, ticks, period, ends)
         size, next_time = 0, _LATEST
@@ -206,3 +202,4 @@ def _walk(
         begins, ends = ends, begins
         start, period = stop, next_time // ticks
         done += len(in_period)
+    return positions

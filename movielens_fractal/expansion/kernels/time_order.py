@@ -2,8 +2,7 @@
 
 Equal times never fall in the order of their ids, which a model would learn. Within a source
 history they are in a keyed order, and between histories a keyed order of the blocks decides.
-
-A stretch is a run of events from one segment: where it goes, its first spot, its length, its block.
+Each run of events from one segment is a stretch, as `stretches.py` copies them.
 """
 
 from collections.abc import Callable
@@ -16,14 +15,14 @@ from movielens_fractal.expansion.kernels.list_users import Segments
 from movielens_fractal.expansion.method.algorithm2_dropout import Dropout, rank
 from movielens_fractal.foundations import parallel, randomness
 from movielens_fractal.foundations.arrays import Int32s, Int64s, Integer, read_only
-from movielens_fractal.foundations.compiler import allocating, inline, kernel
+from movielens_fractal.foundations.compiler import allocating, inline, inner, kernel
 from movielens_fractal.foundations.intrinsics import prefetch
-from movielens_fractal.foundations.randomness import absorb
+from movielens_fractal.foundations.randomness import absorb, hashed
 from movielens_fractal.foundations.schema import TIMESTAMP, Carried, empty
 
 _ROWS_AT_ONCE = 4096
 _CUT_TOGETHER = 256  # segments
-_USERS_AHEAD, _STRETCHES_AHEAD = 2, 2  # how long before its use memory is asked for
+_USERS_AHEAD = 2  # how long before its use memory is asked for
 
 Skip = Callable[[Int64s], Int64s]  # from how many events users have, to the latest to leave out
 
@@ -90,27 +89,44 @@ def merge(
 
     It uses the segments up. They are ranges of `spots`, or if that is empty, of all the spots.
     """
-    sizes = np.diff(of.totals())
-    skips = np.zeros_like(sizes) if skip is None else skip(sizes)
-    indptr = np.append(0, np.cumsum(np.minimum(sizes - skips, limit)))
-    stretches = np.empty((indptr[-1], 4), np.int32)
-    heap = np.empty((np.diff(of.indptr).max(initial=0), 3), np.int64)
-    keys = randomness.hashes(timeline.key, users)
-    count = _merge(timeline.times, spots, of, keys, heap, indptr, skips, stretches)
-    return indptr, stretches[:count].copy()
+    skips = np.zeros(len(users), np.int64) if skip is None else skip(np.diff(of.totals()))
+    return _merged(timeline.times, spots, of, timeline.key, users, limit, skips)
+
+
+@allocating
+def _merged(
+    times: Int64s, spots: Int32s, of: Segments, key: int, users: Int64s, limit: int, skips: Int64s
+) -> tuple[Int64s, Int32s]:
+    indptr, keys = np.empty(len(users) + 1, np.int64), np.empty(len(users), np.int64)
+    indptr[0] = most_segments = 0
+    for user in range(len(users)):
+        size = -skips[user]
+        for s in range(of.indptr[user], of.indptr[user + 1]):
+            size += of.ends[s] - of.begins[s]
+        indptr[user + 1], keys[user] = indptr[user] + min(size, limit), hashed(key, users[user])
+        most_segments = max(most_segments, of.indptr[user + 1] - of.indptr[user])
+    stretches, heap = np.empty((indptr[-1], 4), np.int32), np.empty((most_segments, 3), np.int64)
+    count = _merge(times, spots, of, keys, heap, indptr, skips, stretches)
+    kept = np.empty((count, 4), np.int32)  # as the room for all is far more
+    for k in range(count):
+        for field in range(4):
+            kept[k, field] = stretches[k, field]
+    return indptr, kept
 
 
 def cut(timeline: Timeline, of: Segments, before: Int64s) -> None:
     """Ends each user's segments before their time."""
-    limits = np.repeat(before, np.diff(of.indptr))
-    _cut(timeline.times, of.begins, of.ends, limits, *np.empty((2, _CUT_TOGETHER), np.int32))
+    _cut(timeline.times, of.indptr, of.begins, of.ends, before.astype(np.int64))
 
 
-@kernel
-def _cut(
-    times: Int64s, begins: Int32s, ends: Int32s, limits: Int64s, searched: Int32s, sizes: Int32s
-) -> None:
+@allocating
+def _cut(times: Int64s, indptr: Int64s, begins: Int32s, ends: Int32s, before: Int64s) -> None:
     """Most segments lie on one side. The others are bisected in step, so their misses overlap."""
+    limits, spare = np.empty(len(begins), np.int64), np.empty((2, _CUT_TOGETHER), np.int32)
+    searched, sizes = spare[0], spare[1]
+    for user in range(len(before)):
+        for s in range(indptr[user], indptr[user + 1]):
+            limits[s] = before[user]
     for base in range(0, len(begins), _CUT_TOGETHER):
         stop, count, longest = min(base + _CUT_TOGETHER, len(begins)), 0, 0
         for s in range(base, stop):
@@ -192,7 +208,7 @@ def _spot(spots: Int32s, at: Integer) -> u32:
     return u32(spots[u32(at)] if len(spots) else at)
 
 
-@kernel
+@inner
 def _merge(
     times: Int64s,
     spots: Int32s,
@@ -247,41 +263,6 @@ def _merge(
                     heap[0, field] = heap[size, field]
             _sink(heap, size, 0)
     return count
-
-
-@kernel
-def copy(
-    stretches: Int32s, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None
-) -> None:
-    """Copies each stretch of `values`, and adds its block's offset if there are any."""
-    for k in range(len(stretches)):
-        copy_one(stretches, k, values, out, offsets)
-
-
-@inline
-def copy_one(
-    stretches: Int32s, k: int, values: np.ndarray, out: np.ndarray, offsets: np.ndarray | None
-) -> None:
-    """Copies stretch k, and asks for the start of a later one."""
-    ahead = stretches[min(k + _STRETCHES_AHEAD, len(stretches) - 1)]
-    for t in range(0, min(ahead[2], 256), 64 // values.itemsize):
-        prefetch(values, ahead[1] + t)
-    at, first, length, block = stretches[k]
-    origin, target = values[first : first + length], out[at : at + length]
-    offset = out.dtype.type(0) if offsets is None else offsets[block]
-    for t in range(len(target)):
-        target[t] = origin[t] if offsets is None else origin[t] + offset
-
-
-@kernel
-def move(stretches: Int32s, indptr: Int64s, ends: Int64s) -> None:
-    """Sends each user's stretches, which go where `indptr` says, to just before their end."""
-    user = 0
-    for k in range(len(stretches)):
-        if stretches[k, 2]:
-            while stretches[k, 0] >= indptr[user + 1]:
-                user += 1
-            stretches[k, 0] += ends[user] - indptr[user + 1]
 
 
 @kernel

@@ -11,17 +11,20 @@ _CHUNK = 1 << 19  # interactions: larger ones leave the cache, and smaller ones 
 _WORK_OF_A_USER = 16  # in interactions, besides those and their blocks
 
 
-def chunks(split: Listing, start: int, stop: int) -> Iterator[tuple[int, int]]:
-    """Yields ranges of users that are small. Large block rows are cut, and small ones joined."""
-    height = split.shape.height
+def chunks(split: Listing, start: int, stop: int, scale: int = 1) -> Iterator[tuple[int, int]]:
+    """Yields ranges of users that are small. Large block rows are cut, and small ones joined.
+
+    `scale` makes them so many times the usual size.
+    """
+    height, chunk = split.shape.height, scale * _CHUNK
     rows = slice(start // height, -(-stop // height))
     works = split.row_sizes[rows] // height + split.row_blocks[rows] + _WORK_OF_A_USER
     through = np.cumsum(works * height)
     while start < stop:
         k = start // height - rows.start
-        joined = np.searchsorted(through, through[k] - works[k] * height + _CHUNK, side="right")
+        joined = np.searchsorted(through, through[k] - works[k] * height + chunk, side="right")
         end = min(stop, (rows.start + max(int(joined), k + 1)) * height)
-        step = end - start if joined > k else max(_CHUNK // int(works[k]), 1)
+        step = end - start if joined > k else max(chunk // int(works[k]), 1)
         yield from parallel.spans(start, end, step)
         start = end
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from movielens_fractal.expansion.kernels import time_order
+from movielens_fractal.expansion.kernels.stretches import copy, copy_columns
 from movielens_fractal.expansion.listing.rows import Draft
 from movielens_fractal.expansion.listing.split import ALL, Listing
 from movielens_fractal.foundations.arrays import Bools, Int64s
@@ -41,9 +42,8 @@ class Context(Listing):
             times = [x.carried[TIMESTAMP] if by_time else np.empty(0, np.int64) for x in parts]
             by_part = time_order.merge_two(times, [x.indptr for x in parts], indptr)
             for rows, stretches in zip(parts, by_part, strict=True):
-                time_order.copy(stretches, rows.items, items, None)
-                for attribute, values in out.items():
-                    time_order.copy(stretches, rows.carried[attribute], values, None)
+                copy(stretches, rows.items, items, None)
+                copy_columns(stretches, rows.carried, out, None)
 
         return Draft(indptr, write)
 

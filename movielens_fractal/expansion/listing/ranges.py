@@ -5,7 +5,7 @@ calling thread copies nothing.
 """
 
 import itertools
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -14,11 +14,12 @@ import scipy.sparse
 from movielens_fractal.expansion.listing import chunking
 from movielens_fractal.expansion.listing.rows import Draft, Rows
 from movielens_fractal.expansion.listing.split import Listing
-from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations import host, parallel
 from movielens_fractal.foundations.arrays import Int64s
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Carried
 
 _ENTRIES_AT_ONCE, _PAIRS_AT_ONCE = 1 << 20, 1 << 16
+_LARGEST_SCALE = 4
 
 Span = tuple[int, int]
 
@@ -35,7 +36,7 @@ def matrix(split: Listing, start: int, stop: int) -> scipy.sparse.csr_array:
 
         return counted if RATING in split.schema else Draft(counted.indptr, with_ones)
 
-    spans = chunking.chunks(split, start, stop)
+    spans = _chunks(split, start, stop)
     rows = split.written(np.arange(start, stop), _together(draft, spans), (RATING,))
     return rows.as_matrix(split.shape.num_items)
 
@@ -55,9 +56,15 @@ def histories(split: Listing, users: Int64s, limit: int, before: Int64s | None) 
 def records(split: Listing, start: int, stop: int) -> Rows:
     """Returns a range of users as they are stored: in time order, if there are timestamps."""
     draft = split.draft_histories if TIMESTAMP in split.schema else split.draft
-    spans = chunking.chunks(split, start, stop)
+    spans = _chunks(split, start, stop)
     whole = _together(lambda span: draft(np.arange(*span)), spans)
     return split.written(np.arange(start, stop), whole, split.schema)
+
+
+def _chunks(split: Listing, start: int, stop: int) -> Iterator[Span]:
+    """Chunks that go straight to their place may be large, if all threads still get some."""
+    scale = chunking.expected(split, start, stop) // (_ENTRIES_AT_ONCE * host.budget())
+    return chunking.chunks(split, start, stop, min(max(scale, 1), _LARGEST_SCALE))
 
 
 def _together(draft: Callable[[Span], Draft], spans: Iterable[Span]) -> Draft:

@@ -1,15 +1,22 @@
 """The answers of a split: the items of some users, and some interactions."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse
 
-from movielens_fractal.expansion.kernels import time_order
+from movielens_fractal.expansion.kernels.stretches import copy, copy_columns
 from movielens_fractal.foundations import randomness, schema
 from movielens_fractal.foundations.arrays import Bools, Int32s, Int64s
 from movielens_fractal.foundations.schema import RATING, Carried
+
+
+@functools.lru_cache(16)
+def picking_key(seed: int) -> int:
+    """Returns the key that picks one of a user's held-out events."""
+    return randomness.derive_key(seed, randomness.Purpose.POSITIVE)
 
 
 class Interactions(NamedTuple):
@@ -46,9 +53,8 @@ class Rows(NamedTuple):
         stretches[:, :2], stretches[:, 2] = self.indptr[:-1, None], self.sizes
 
         def write(items: np.ndarray, out: Carried) -> None:
-            time_order.copy(stretches, self.items, items, None)
-            for attribute, values in out.items():
-                time_order.copy(stretches, self.carried[attribute], values, None)
+            copy(stretches, self.items, items, None)
+            copy_columns(stretches, self.carried, out, None)
 
         return Draft(self.indptr, write, stretches)
 
@@ -64,8 +70,7 @@ class Rows(NamedTuple):
 
     def pick(self, seed: int) -> Int64s:
         """Returns the index in `items` of one seeded item of each user who has any."""
-        key = randomness.derive_key(seed, randomness.Purpose.POSITIVE)
-        return self.indptr[:-1] + randomness.choices(key, self.users, self.sizes)
+        return self.indptr[:-1] + randomness.choices(picking_key(seed), self.users, self.sizes)
 
     def select(self, kept: Bools) -> "Rows":
         """Returns the same users with only some of the interactions."""

@@ -19,8 +19,8 @@ from movielens_fractal.foundations.schema import TIMESTAMP, Schema, empty
 
 ALL = 2**62  # events, as a limit
 
-# From an epoch's key and consecutive positions in it to the numbers of the events there.
-Order = Callable[[int, Int64s], Int64s]
+# From an epoch's key and a range of positions in it to the numbers of the events there.
+Order = Callable[[int, int, int], Int64s]
 
 
 class Listing(Protocol):
@@ -76,6 +76,7 @@ class Split(Listing, Protocol):
     """One split of an expansion."""
 
     counting_cost: int  # about how many entries `item_counts` goes through
+    history_width: int  # a user has one source user's history in each range of so many items
     history_cost: int = 0  # and `draft_histories`, for a user, besides those that it gives
 
     def draft_histories(
@@ -115,8 +116,8 @@ class Split(Listing, Protocol):
     def origins(self, users: Int64s, items: Int64s) -> tuple[np.ndarray, np.ndarray]:
         """Returns the source's row and column that pairs are copies of."""
 
-    def of_one_history(self, items: np.ndarray, others: np.ndarray) -> Bools:
-        """Tells which pairs of a user's items come from the same source user's history."""
+    def source_items(self, items: np.ndarray) -> np.ndarray:
+        """Returns the source's item behind each of a vector. With dropout, that is user 0's."""
 
     def block(self, i: int, j: int, wanted: Schema) -> Rows:
         """Returns one block, with its rows and columns counted from 0."""

@@ -4,17 +4,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from movielens_fractal.expansion.listing.rows import Rows
+from movielens_fractal.expansion.listing.rows import Rows, picking_key
 from movielens_fractal.expansion.listing.split import Split
-from movielens_fractal.foundations.arrays import Bools
+from movielens_fractal.foundations.arrays import Bools, Int64s
+from movielens_fractal.foundations.compiler import allocating, kernel
+from movielens_fractal.foundations.randomness import below, hashed
 from movielens_fractal.foundations.schema import TIMESTAMP
 
 
-def any_one(held: Rows, seed: int) -> Rows:
-    """Returns one seeded event of each user who has any."""
-    chosen = np.zeros(len(held.items), bool)
-    chosen[held.pick(seed)[held.sizes > 0]] = True
-    return held.select(chosen)
+def any_one(held: Rows, seed: int, among: Bools | None = None) -> Rows:
+    """Returns one seeded event of each user who has any, or any of those that are marked."""
+    among = np.ones(len(held.items), bool) if among is None else among
+    return held.take(*_choose(picking_key(seed), held.users, held.indptr, among))
+
+
+@allocating
+def _choose(key: int, users: Int64s, indptr: Int64s, among: Bools) -> tuple[Int64s, Int64s]:
+    """Returns the indptr of the chosen events, and their indices. It picks as `Rows.pick` does."""
+    their_indptr, chosen = np.empty(len(indptr), np.int64), np.empty(len(users), np.int64)
+    their_indptr[0] = count = 0
+    for k in range(len(users)):
+        marked = 0
+        for t in range(indptr[k], indptr[k + 1]):
+            marked += among[t]
+        left = below(hashed(key, users[k]), marked)
+        for t in range(indptr[k], indptr[k + 1]):
+            if among[t]:
+                if left == 0:
+                    chosen[count], count = t, count + 1
+                left -= 1
+        their_indptr[k + 1] = count
+    return their_indptr, chosen[:count]
 
 
 class Targets(NamedTuple):
@@ -29,7 +49,7 @@ class Targets(NamedTuple):
 
         No known event is later, and no copy of it is known of anybody.
         """
-        return any_one(held.select(self._are_next(known, held)), self.seed)
+        return any_one(held, self.seed, self._are_next(known, held))
 
     def ending(self, known: Rows, held: Rows) -> tuple[Rows, Rows]:
         """Returns the known events up to a target, and that target, for all with a held-out event.
@@ -39,7 +59,7 @@ class Targets(NamedTuple):
         chosen, has_held = self._are_next(known, held), held.sizes > 0
         lacks_next = has_held & (held.select(chosen).sizes == 0)
         chosen[held.indptr[1:][lacks_next] - 1] = True
-        target = any_one(held.select(chosen), self.seed)
+        target = any_one(held, self.seed, chosen)
         if lacks_next.any():
             ends = np.zeros(len(has_held), np.int64)
             ends[has_held] = target.carried[TIMESTAMP]
@@ -48,16 +68,31 @@ class Targets(NamedTuple):
 
     def _are_next(self, known: Rows, held: Rows) -> Bools:
         """Marks the held-out events that tie for being next."""
-        has_past = np.repeat(known.sizes > 0, held.sizes)
-        last_known = np.repeat(known.indptr[1:] - 1, held.sizes)[has_past]
-        follows = np.zeros(len(held.items), bool)
-        if self.per_user:  # those of the history that the user was last active in
-            items = held.items[has_past], known.items[last_known]
-            follows[has_past] = self.split.of_one_history(*items)
-        else:
-            times = held.carried[TIMESTAMP][has_past]
-            follows[has_past] = times >= known.carried[TIMESTAMP][last_known]
-        later = held.select(follows)
-        later_times, firsts = later.carried[TIMESTAMP], np.repeat(later.indptr[:-1], later.sizes)
-        follows[np.flatnonzero(follows)] = later_times == later_times[firsts]
-        return follows
+        is_next, width = np.zeros(len(held.items), bool), self.split.history_width
+        events = [(x.indptr, x.items, x.carried[TIMESTAMP]) for x in (known, held)]
+        _mark_next(events[0], events[1], self.per_user, width, is_next)
+        return is_next
+
+
+@kernel
+def _mark_next(
+    known: tuple[np.ndarray, ...],
+    held: tuple[np.ndarray, ...],
+    per_user: bool,
+    history_width: int,
+    is_next: Bools,
+) -> None:
+    """`known` and `held` each have an indptr, items and times."""
+    (known_indptr, known_items, known_times), (indptr, items, times) = known, held
+    for k in range(len(indptr) - 1):
+        last, first = known_indptr[k + 1] - 1, -1
+        if last < known_indptr[k]:
+            continue
+        for t in range(indptr[k], indptr[k + 1]):
+            if per_user:  # those of the history that the user was last active in
+                follows = items[t] // history_width == known_items[last] // history_width
+            else:
+                follows = times[t] >= known_times[last]
+            if follows:
+                first = t if first < 0 else first
+                is_next[t] = times[t] == times[first]

@@ -17,19 +17,20 @@ from movielens_fractal.expansion.kernels.list_users import Segments, tally
 from movielens_fractal.expansion.kernels.membership import BloomFilter
 from movielens_fractal.expansion.kernels.negatives import KINDS
 from movielens_fractal.expansion.kernels.source_rows import RowIndex, SourceRows, narrowed
+from movielens_fractal.expansion.kernels.stretches import copy_columns
 from movielens_fractal.expansion.kernels.time_order import Timeline
 from movielens_fractal.expansion.kernels.training import Sampler
 from movielens_fractal.expansion.listing.rows import Draft, Interactions, Rows
 from movielens_fractal.expansion.listing.shape import Shape
 from movielens_fractal.expansion.listing.split import ALL, Order, Split
 from movielens_fractal.foundations import cache, parallel, progress
-from movielens_fractal.foundations.arrays import Arrays, Bools, Int32s, Int64s
+from movielens_fractal.foundations.arrays import Arrays, Bools, Int32s, Int64s, read_only
 from movielens_fractal.foundations.randomness import Purpose, derive_key
-from movielens_fractal.foundations.schema import TIMESTAMP, Attribute, Carried, Schema, of_events
+from movielens_fractal.foundations.schema import TIMESTAMP, Carried, Schema, of_events
 from movielens_fractal.source.matrix import Source
 
 _ENTRIES_AT_ONCE = 1 << 20
-_NO_ENTRIES = np.empty(0, np.int32)
+_NO_ENTRIES, _NO_TIMES = np.empty(0, np.int32), read_only(np.empty(0, np.int64))
 
 
 class _Events(NamedTuple):
@@ -60,7 +61,7 @@ class Copies(Split):
         height, width = matrix.shape
         self.shape = Shape(count, -(-num_items // width), height, width, num_items)
         self.schema, self._entries = of_events(carried), matrix.nnz
-        self.size = count * matrix.nnz
+        self.size, self.history_width = count * matrix.nnz, num_items
         self._known_counts = chooser.train_counts if name == "train" else None
         self.counting_cost = num_items if self._known_counts else self.size
         self.row_sizes, self.row_blocks = np.full(count, matrix.nnz), np.ones(count, np.int64)
@@ -117,7 +118,9 @@ class Copies(Split):
         return BloomFilter(**self._shared("filter", compute))
 
     def draft(self, users: Int64s) -> Draft:
-        return self._draft(copy_rows.whole_rows(self._matrix.indptr, users), ALL, self._by_item)
+        return self._draft(
+            self._by_item, *copy_rows.latest_of_rows(self._matrix.indptr, users, ALL)
+        )
 
     def draft_histories(
         self,
@@ -126,34 +129,32 @@ class Copies(Split):
         before: Int64s | None = None,
         skip: time_order.Skip | None = None,
     ) -> Draft:
-        their_copies, _, begins, ends = ranges = copy_rows.whole_rows(self._matrix.indptr, users)
+        events, indptr = self._by_time, self._matrix.indptr
+        if before is None and skip is None:
+            return self._draft(events, *copy_rows.latest_of_rows(indptr, users, limit))
+        their_copies, rows, begins, ends = copy_rows.whole_rows(indptr, users)
         if before is not None:
             is_filled = begins < ends
-            indptr = np.append(0, np.cumsum(is_filled))
-            segments = Segments(indptr, begins[is_filled], ends[is_filled], _NO_ENTRIES)
+            ranges = begins[is_filled], ends[is_filled]
+            segments = Segments(np.append(0, np.cumsum(is_filled)), *ranges, _NO_ENTRIES)
             time_order.cut(self._timeline, segments, _earlier(before, self._delays[their_copies]))
             ends[is_filled] = segments.ends
         if skip is not None:
             ends -= skip((ends - begins).astype(np.int64))
-        return self._draft(ranges, limit, self._by_time)
+        return self._draft(events, *copy_rows.latest(their_copies, begins, ends, limit), rows)
 
     def draft_earlier(self, numbers: Int64s, events: Interactions, limit: int) -> Draft:
-        ranges = copy_rows.whole_rows(self._matrix.indptr, events.users)
-        their_copies, _, begins, ends = ranges
-        copy_rows.end_before(self._timeline.times, numbers, their_copies, begins, ends)
-        return self._draft(ranges, limit, self._by_time)
+        source = self._matrix.indptr, self._timeline.times
+        ranges = copy_rows.latest_before(*source, events.users, numbers, limit)
+        return self._draft(self._by_time, *ranges)
 
-    def _draft(self, ranges: tuple[Int32s, ...], limit: int, events: _Events) -> Draft:
-        """Takes the latest `events` of each user's range, which is as `whole_rows` gives it."""
-        their_copies, rows, begins, ends = ranges
-        indptr, stretches = copy_rows.latest(their_copies, begins, ends, limit)
+    def _draft(self, events: _Events, indptr: Int64s, stretches: Int32s, rows: Int32s) -> Draft:
+        """Each user is a copy of one of the `rows`, and has one stretch of its `events`."""
 
         def write(items: np.ndarray, out: Carried) -> None:
             chooser = self._chooser.compiled
             copies.write_items(chooser, events.codes, events.is_marked, stretches, rows, items)
-            for attribute, values in out.items():
-                delays = self._delays if attribute == TIMESTAMP else None
-                time_order.copy(stretches, events.line.carried[attribute], values, delays)
+            copy_columns(stretches, events.line.carried, out, self._delays)
 
         return Draft(indptr, write, stretches)
 
@@ -172,16 +173,12 @@ class Copies(Split):
         return self._numbered(numbers, wanted, self._by_time)
 
     def _numbered(self, numbers: Int64s, wanted: Schema, events: _Events) -> Interactions:
+        source = events.line.carried
         tables = self._matrix, self._index, self._chooser.compiled, events.codes
-        entries, their_copies, users, items = copy_rows.find_events(*tables, numbers)
-
-        def values_of(attribute: Attribute) -> np.ndarray:
-            values = events.line.carried[attribute]
-            if attribute == TIMESTAMP:
-                return copy_rows.delayed(values, entries, self._delays, their_copies)
-            return values.take(entries)
-
-        return Interactions(users, items, {attribute: values_of(attribute) for attribute in wanted})
+        times = source[TIMESTAMP] if TIMESTAMP in wanted else _NO_TIMES
+        entries, users, items, times = copy_rows.find_events(*tables, times, self._delays, numbers)
+        carried = {x: times if x == TIMESTAMP else source[x].take(entries) for x in wanted}
+        return Interactions(users, items, carried)
 
     def _spots_in_time_order(self) -> Int32s:
         def compute() -> Arrays:
@@ -199,9 +196,12 @@ class Copies(Split):
         return OfCopies(self._timeline.times, spots, self._delays, self.events)
 
     def origins(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s]:
+        return (users % self.shape.height).astype(np.int32), self.source_items(items)
+
+    def source_items(self, items: np.ndarray) -> Int32s:
         columns = np.empty(len(items), np.int32)
-        copies.origins(self._chooser.catalogue, items.astype(np.int64), columns)
-        return (users % self.shape.height).astype(np.int32), columns
+        copies.origins(self._chooser.catalogue, np.ascontiguousarray(items), columns)
+        return columns
 
     def contains(self, users: Int64s, items: Int64s) -> Bools:
         rows, columns = self.origins(users, items)
@@ -212,10 +212,6 @@ class Copies(Split):
         copies.decode(self._chooser.compiled, their_copies, rows[has_it], theirs)
         has_it[np.flatnonzero(has_it)] = theirs == items[has_it]
         return has_it
-
-    def of_one_history(self, items: np.ndarray, others: np.ndarray) -> Bools:
-        """A user has only one."""
-        return np.ones(len(items), bool)
 
     def sampler(self, barred: Sequence["Copies"], negatives: str) -> Sampler:
         def coded(split: Copies) -> Coded:

@@ -82,6 +82,7 @@ class Blocks(Split):
         self.size, self.row_blocks = int(self._offsets[-1]), np.diff(self.live_indptr)
         visited = self.size if len(begins) else len(self.live) * matrix.nnz
         self.counting_cost = visited + 10**5 * len(self.live)
+        self.history_width = width
         self.history_cost = len(self.live) * (1 if len(begins) else matrix.nnz // height) // m
         self.row_sizes = np.diff(self._offsets[self.live_indptr])
 
@@ -114,9 +115,7 @@ class Blocks(Split):
         return self.live[self.live_indptr[i] : self.live_indptr[i + 1]]
 
     def _segments(self, users: Int64s, before: Int64s | None = None) -> Segments:
-        i, rows = np.divmod(users, self.shape.height)
-        bounds = self.live_indptr[np.column_stack([i, i + 1])]
-        segments = list_users.segments(self.blueprint, rows.astype(np.int32), self.live, bounds)
+        segments = list_users.segments(self.blueprint, users, self.live, self.live_indptr)
         if before is not None:
             time_order.cut(self._timeline, segments, before)
         return segments
@@ -139,8 +138,7 @@ class Blocks(Split):
     def block(self, i: int, j: int, wanted: Schema) -> Rows:
         rows, block = np.arange(self.shape.height), i * self.shape.n + j
         live = self._live_in(i)[self._live_in(i) == block]
-        bounds = np.tile([0, len(live)], (len(rows), 1))
-        segments = list_users.segments(self.blueprint, rows.astype(np.int32), live, bounds)
+        segments = list_users.segments(self.blueprint, rows, live, np.array([0, len(live)]))
         return self.written(rows, self._draft(segments, np.full_like(rows, block)), wanted)
 
     def occupied(self, i: int) -> Bools:
@@ -175,17 +173,8 @@ class Blocks(Split):
         self, entries: Int32s, blocks: Int32s, indices: np.ndarray, carried: Carried
     ) -> Interactions:
         """Returns blocks' copies of entries, or of spots if the other arrays are by spot."""
-        blueprint, shape, rows = self.blueprint, self.shape, np.empty_like(entries)
-        work = np.empty(len(entries), np.int64)
-        locate.rows_of(blueprint, self.index, entries, blocks, rows, work)
-        columns = indices.take(entries).astype(np.int32)
-        shuffle(blueprint.columns, columns, blocks)
-        i = (blocks // shape.n).astype(np.int64)
-        users = i * shape.height + looked_up(blueprint.rows.line, rows)
-        items: np.ndarray = (blocks - i * shape.n) * shape.width + columns
-        return Interactions(
-            users, items, {x: values.take(entries) for x, values in carried.items()}
-        )
+        ids = locate.ids_of(self.blueprint, self.index, indices, entries, blocks)
+        return Interactions(*ids, {x: values.take(entries) for x, values in carried.items()})
 
     def _cells(self, users: Int64s, items: Int64s) -> tuple[Int32s, Int32s, Int32s]:
         """Returns the row and column of the blueprint that pairs stand for, and their block."""
@@ -200,16 +189,17 @@ class Blocks(Split):
         rows, columns, _ = self._cells(users, items)
         return self._order[rows], columns
 
+    def source_items(self, items: np.ndarray) -> np.ndarray:
+        if self.blueprint.whole_histories:  # which never shuffle their items
+            return items % self.shape.width
+        return self.origins(np.zeros(len(items), np.int64), items)[1]
+
     def contains(self, users: Int64s, items: Int64s) -> Bools:
         rows, columns, blocks = self._cells(users, items)
         entries = membership.entries_at(self.blueprint.matrix, rows, columns)
         is_kept = np.zeros_like(entries)
         mark_kept(self.blueprint, entries, blocks, is_kept)
         return is_kept > 0
-
-    def of_one_history(self, items: np.ndarray, others: np.ndarray) -> Bools:
-        """A user has one history in each block column."""
-        return items // self.shape.width == others // self.shape.width
 
     def sampler(self, barred: Sequence["Blocks"], negatives: str) -> Sampler:
         def seats(users: Int64s, positives: np.ndarray) -> list[np.ndarray]:

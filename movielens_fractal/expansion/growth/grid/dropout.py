@@ -10,6 +10,7 @@ from movielens_fractal.errors import Error
 from movielens_fractal.expansion.growth.grid import blocks
 from movielens_fractal.expansion.kernels import dropout_masks, list_users, time_order
 from movielens_fractal.expansion.kernels.list_users import Runs, Segments
+from movielens_fractal.expansion.kernels.stretches import copy
 from movielens_fractal.expansion.listing.rows import Draft, Interactions
 from movielens_fractal.expansion.listing.split import ALL, Order, Split
 from movielens_fractal.expansion.method.algorithm2_shuffle import Axis, shuffle
@@ -57,7 +58,7 @@ class Thinned(blocks.Blocks):
         time_order.thin(blueprint.drop, blueprint.counts, timeline.entries, *of[1:], survivors)
         indptr, stretches = time_order.merge(timeline, survivors, users, of, limit, skip)
         spots, owners = np.empty((2, indptr[-1]), np.int32)
-        time_order.copy(stretches, survivors, spots, None)
+        copy(stretches, survivors, spots, None)
         time_order.spread_blocks(stretches, owners)
 
         def write(items: np.ndarray, out: Carried) -> None:

@@ -11,6 +11,7 @@ import numpy as np
 from movielens_fractal.config import MAX_KEEP_RATE, Config
 from movielens_fractal.expansion.growth.grid import blocks
 from movielens_fractal.expansion.kernels import list_users, periods, time_order
+from movielens_fractal.expansion.kernels.stretches import copy, copy_columns
 from movielens_fractal.expansion.listing.rows import Draft, Interactions
 from movielens_fractal.expansion.listing.split import ALL, Order, Split
 from movielens_fractal.expansion.method.algorithm2_shuffle import Axis
@@ -68,9 +69,8 @@ class WholeHistories(blocks.Blocks):
         indptr, stretches = time_order.merge(timeline, _NONE, users, segments, limit, skip)
 
         def write(items: np.ndarray, out: Carried) -> None:
-            time_order.copy(stretches, timeline.columns, items, self._first_items)
-            for attribute, values in out.items():
-                time_order.copy(stretches, timeline.carried[attribute], values, None)
+            copy(stretches, timeline.columns, items, self._first_items)
+            copy_columns(stretches, timeline.carried, out, None)
 
         return Draft(indptr, write, stretches)
 
