@@ -20,7 +20,7 @@ Figures = dict[str, float]  # "rate" is in units a second, and "seconds" is of a
 
 ROOT = pathlib.Path(__file__).parents[1]
 BATCH = 65_536
-_SAMPLES_PER_SECOND = 500
+_SAMPLES_PER_SECOND, _SECONDS_SAMPLED = 500, 5
 _SETTLING_SECONDS = 1.5  # tf.data takes this long to find how many calls to run at once
 
 
@@ -58,14 +58,18 @@ class Bench:
     def _lock_share(self, stream: Iterator[int]) -> Figures:
         """Has py-spy look, from outside, at how often any thread holds the interpreter lock."""
         out, spy = self.scratch / "samples.txt", pathlib.Path(sys.executable).with_name("py-spy")
-        flags = f"--gil --nonblocking --format raw --duration 2 --rate {_SAMPLES_PER_SECOND}"
+        flags = f"--gil --nonblocking --format raw --rate {_SAMPLES_PER_SECOND}"
+        flags += f" --duration {_SECONDS_SAMPLED}"
         words = [spy, "record", *flags.split(), "--output", out, "--pid", str(os.getpid())]
         with subprocess.Popen(words, stdout=subprocess.PIPE, text=True) as process:
-            _drained(stream, lambda: process.poll() is not None)
+            end = time.perf_counter() + _SECONDS_SAMPLED  # polling takes the lock too
+            _drained(stream, lambda: time.perf_counter() > end and process.poll() is not None)
             counts = re.search(r"Samples: (\d+) Errors: (\d+)", process.communicate()[0])
         # An error is a stack that moved as it was read, so its thread had the lock.
         return (
-            {"lock": sum(map(int, counts.groups())) / (2 * _SAMPLES_PER_SECOND)} if counts else {}
+            {"lock": sum(map(int, counts.groups())) / (_SECONDS_SAMPLED * _SAMPLES_PER_SECOND)}
+            if counts
+            else {}
         )
 
 

@@ -92,20 +92,22 @@ def batches(
 
 
 def sequences(bench: Bench, serial: bool = False, **changes: Any) -> Figures:
-    data = bench.expand(**HISTORIES, **changes)
+    data = bench.expand(**changes if "growth" in changes else HISTORIES | changes)
     found = mf.sequences.train_batches(data, SEQUENCE_BATCH, LENGTH, epochs=None)
     return bench.sustained((SEQUENCE_BATCH for _ in found), serial)
 
 
-def events(bench: Bench, length: int, period: int | None = None, **changes: Any) -> Figures:
+def events(
+    bench: Bench, length: int, period: int | None = None, serial: bool = False, **changes: Any
+) -> Figures:
     """Counts history events. Periods differ, so the steps are spread over the whole epoch."""
     data = bench.expand(**changes if "growth" in changes else HISTORIES | changes)
     found = mf.sequences.event_batches(
         data, EVENT_BATCH, length, period=period, epochs=None, layout="jagged"
     )
-    runs = (found[start : start + 64] for start in _scattered(found.steps_per_epoch))
+    runs = (found[start : start + 256] for start in _scattered(found.steps_per_epoch))
     counts = (len(x["item_ids"]) for run in runs for x, _, _ in run)
-    figures = bench.sustained(counts, serial=length == LENGTH and not (period or changes))
+    figures = bench.sustained(counts, serial)
     return figures | {"bytes": 12 * figures["rate"]}  # an item and a time
 
 
@@ -114,7 +116,7 @@ def listens(bench: Bench, **changes: Any) -> "mf.Expansion":
     return mf.expand(name, **{"data_dir": bench.scratch} | changes)
 
 
-def log_events(bench: Bench, **options: Any) -> Figures:
+def log_events(bench: Bench, serial: bool = False, **options: Any) -> Figures:
     """One of a host's eight processes. Its memory is the most that it holds of its own."""
     found = mf.sequences.event_batches(
         listens(bench), EVENT_BATCH, 4086, epochs=None, shard=(0, 8), layout="jagged", **options
@@ -122,11 +124,14 @@ def log_events(bench: Bench, **options: Any) -> Figures:
     process, own = psutil.Process(), [0]
 
     def counts() -> Iterator[int]:
-        for features, _, _ in found:
-            own[0] = max(own[0], (memory := process.memory_info()).rss - memory.shared)
+        for step, (features, _, _) in enumerate(found[found.steps_per_epoch // 2 :]):
+            if step % 32 == 4:  # seldom, as asking takes Python's lock
+                memory = process.memory_info()
+                own[0] = max(own[0], memory.rss - memory.shared)
             yield len(features["item_ids"])
 
-    return bench.sustained(counts()) | {"memory": own[0]}
+    figures = bench.sustained(counts(), serial)
+    return figures | {"memory": own[0], "bytes": 29 * figures["rate"]}  # with all its columns
 
 
 def prepare_log(bench: Bench) -> Figures:
@@ -149,7 +154,9 @@ def first_hour(bench: Bench) -> Figures:
 def profile(bench: Bench, **options: Any) -> Figures:
     data = bench.expand(**FIFTY_MILLION)
     return timed(
-        lambda: data.profile(cache_rows=(50_000, 500_000), **options)["expansion"]["events"]
+        lambda: data.profile(cache_rows=(50_000, 500_000), length=LENGTH, **options)["expansion"][
+            "events"
+        ]
     )
 
 

@@ -131,7 +131,7 @@ def export(bench: Bench, name: str, **changes: Any) -> Figures:
     return written(name, plan, bench)
 
 
-def written(name: str, plan: Any, bench: Bench) -> Figures:
+def written(name: str, plan: Any, bench: Bench, **options: Any) -> Figures:
     """Times a whole export, and counts what its files hold."""
     from movielens_fractal.foundations.storage import absolute
     from movielens_fractal.output import formats, publish
@@ -141,11 +141,15 @@ def written(name: str, plan: Any, bench: Bench) -> Figures:
     folder = absolute(bench.empty("export"))
 
     def work() -> int:
-        publish.export(formats.export(plan, name), folder, overwrite=False)
+        publish.export(formats.export(plan, name, **options), folder, overwrite=False)
         files = publish.read_manifest(folder / "manifest.json")["files"]
         return sum(file.get("interactions", 0) for file in files.values())
 
     return timed(work)
+
+
+def log_parquet(bench: Bench, by_day: bool) -> Figures:
+    return written("parquet", product.listens(bench, rows=2, cols=1)._plan, bench, by_day=by_day)
 
 
 def dlrm_v4(bench: Bench) -> Figures:

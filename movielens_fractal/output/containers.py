@@ -18,7 +18,7 @@ from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Arrays
 from movielens_fractal.foundations.storage import BUFFER_BYTES
 
-_ROW_GROUP = 1 << 20  # rows
+_ROW_GROUP, _ROW_GROUP_BYTES = 1 << 20, 1 << 26  # rows; and bytes, where rows are wide
 _RECORDS_AT_ONCE = 1024
 
 
@@ -116,23 +116,25 @@ class ParquetTable:
         if self.as_deltas:
             options["column_encoding"] = dict.fromkeys(self.as_deltas, "DELTA_BINARY_PACKED")
             options["compression"] = dict.fromkeys(others, "snappy") or "none"
-        group: list[pa.RecordBatch] = []
+        group, rows, size = list[pa.RecordBatch](), 0, 0
         with (
             pa.OSFile(str(path), "wb") as file,
             pq.ParquetWriter(file, self.schema, **options) as writer,
         ):
             for piece in pieces:
                 group.append(pa.RecordBatch.from_pydict(piece, self.schema))
-                if sum(map(len, group)) >= _ROW_GROUP:
+                rows, size = rows + len(group[-1]), size + group[-1].nbytes
+                if rows >= _ROW_GROUP or size >= _ROW_GROUP_BYTES:
                     writer.write_table(pa.Table.from_batches(group), 2 * _ROW_GROUP)
-                    group.clear()
+                    group, rows, size = [], 0, 0
             if group:
                 writer.write_table(pa.Table.from_batches(group))
 
     def read(self, path: pathlib.Path) -> Iterator[Arrays]:
         with pq.ParquetFile(path) as file:
-            for batch in file.iter_batches(_ROW_GROUP):
-                yield {name: batch[name] for name in batch.schema.names}
+            for k in range(file.num_row_groups):
+                for batch in file.iter_batches(_ROW_GROUP, [k]):
+                    yield {name: batch[name] for name in batch.schema.names}
 
 
 def _packed(records: list[bytes]) -> Arrays:

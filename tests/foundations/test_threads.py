@@ -3,12 +3,21 @@
 import os
 import threading
 import time
+import types
 
+import psutil
 import pytest
 
 import movielens_fractal as mf
 from movielens_fractal.foundations import host, parallel
 from tests import support
+
+
+def write_control_groups(root, groups, files):
+    texts = {"proc/self/cgroup": groups} | {f"sys/fs/cgroup/{x}": files[x] for x in files}
+    for name, text in texts.items():
+        (root / name).parent.mkdir(parents=True, exist_ok=True)
+        (root / name).write_text(text + "\n")
 
 
 @pytest.mark.parametrize(
@@ -25,11 +34,25 @@ from tests import support
     ],
 )
 def test_a_containers_quota_is_found(tmp_path, groups, files, expected):
-    texts = {"proc/self/cgroup": groups} | {f"sys/fs/cgroup/{x}": files[x] for x in files}
-    for name, text in texts.items():
-        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
-        (tmp_path / name).write_text(text + "\n")
+    write_control_groups(tmp_path, groups, files)
     assert host.quotas(tmp_path) == expected
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "gigabytes"),
+    [
+        ("0::/pod/job", {"pod/memory.max": str(64 << 30), "pod/job/memory.max": "max"}, 64),
+        ("1:cpu:/\n2:memory:/x", {"memory/x/memory.limit_in_bytes": str(8 << 30)}, 8),
+        ("2:memory:/", {"memory/memory.limit_in_bytes": str(2**63 - 4096)}, 1024),
+    ],
+)
+def test_work_ahead_grows_with_the_memory(monkeypatch, tmp_path, groups, files, gigabytes):
+    write_control_groups(tmp_path, groups, files)
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: types.SimpleNamespace(total=1 << 40))
+    assert host.memory(tmp_path) == gigabytes << 30
+    monkeypatch.setattr(host, "memory", lambda: gigabytes << 30)
+    monkeypatch.setenv(host.VARIABLE, "224")
+    assert parallel.at_once() == {8: 24, 64: 64, 1024: 224}[gigabytes]
 
 
 def test_the_variable_comes_before_the_quota_and_the_cores(monkeypatch):
@@ -66,7 +89,7 @@ os.sched_getaffinity = lambda _: range(224)
 import movielens_fractal as mf
 from movielens_fractal import cli
 from movielens_fractal.foundations import host
-host.quotas = list
+host.quotas, host.memory = list, lambda: 24 << 30
 
 for _ in mf.ncf.train_batches("demo", 2**20, epochs=None)[:100]:
     pass

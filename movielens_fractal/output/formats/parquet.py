@@ -3,6 +3,7 @@ items and users, which every build and export has as Parquet.
 """
 
 import functools
+import math
 
 import numpy as np
 import pyarrow as pa
@@ -12,12 +13,14 @@ from movielens_fractal.expansion.listing import chunking
 from movielens_fractal.expansion.listing.split import Split
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import parallel
+from movielens_fractal.foundations.cells import Cells
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.output import arrow, containers
 from movielens_fractal.output.formats import tfds_shards
 from movielens_fractal.output.job import Job, Part, Piece, Tally, sizes_of
 
 ROWS_PER_FILE, _IDS_AT_ONCE = 1 << 25, 1 << 16
+_BYTES_AT_ONCE = 1 << 22
 _NEVER_NULL = ("user_id", "item_id", RATING.name, TIMESTAMP.name)
 
 
@@ -59,7 +62,13 @@ def table(plan: Plan, role: str) -> Part:
     def piece(start: int, stop: int) -> Piece:
         return Piece(arrow.features(plan, role, np.arange(start, stop)), Tally(stop - start, 0))
 
-    spans, columns = functools.partial(parallel.spans, 0, count, _IDS_AT_ONCE), piece(0, 1).columns
-    return Part(
-        f"{role}s.parquet", container_of(columns), spans, piece, 0, 4 * count * len(columns)
-    )
+    id_bytes = math.ceil(sum(map(_mean_bytes, plan.source.tables[role].values()))) + 4
+    at_once = max(min(_IDS_AT_ONCE, _BYTES_AT_ONCE // id_bytes), 1)
+    spans = functools.partial(parallel.spans, 0, count, at_once)
+    container = container_of(piece(0, 1).columns)
+    return Part(f"{role}s.parquet", container, spans, piece, 0, count * id_bytes)
+
+
+def _mean_bytes(cells: Cells) -> float:
+    """Returns about what a column takes in each row, with all the values of its lists."""
+    return cells.values.nbytes / len(cells.sizes)
