@@ -26,6 +26,7 @@ import movielens_fractal as mf
 STEPS = 10  # of a table's curve of hit rates
 LEAST_CACHED = 0.1  # of a table's rows; the planner adds what there is room for
 SMALL = 0.1  # of a GPU's memory: a table of less needs no cache
+FIELDS = "source", "carry", "item_table", "user_table", "item_columns", "user_columns"
 
 Figures = dict[str, Any]  # of one table, from the profile
 
@@ -35,8 +36,8 @@ def parse_flags() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("config", nargs="?", default="demo_listens")
-    for name in ("--source", "--carry", "--item-table", "--user-table"):
-        parser.add_argument(name, help="as for mf.expand")
+    for name in FIELDS:
+        parser.add_argument(f"--{name.replace('_', '-')}", help="as for mf.expand")
     parser.add_argument("--repeats", action="store_true", default=None)
     parser.add_argument("--gpus", type=int, default=2)
     parser.add_argument("--gpu-gb", type=float, default=80, help="the memory of each")
@@ -109,7 +110,7 @@ def plan(tables: dict[str, Figures], flags: argparse.Namespace) -> dict[str, Any
 def main() -> None:
     flags = parse_flags()
     logging.getLogger("torchrec").setLevel(logging.ERROR)  # it warns of each option that it skips
-    names = "source", "carry", "item_table", "user_table", "repeats"
+    names = *FIELDS, "repeats"
     given = {name: getattr(flags, name) for name in names if getattr(flags, name)}
     data = mf.expand(flags.config, with_timestamps=True, **given)
     tables = profile(data, flags)

@@ -22,6 +22,7 @@ from torch import nn
 import movielens_fractal as mf
 
 DAY, RECENT = 86_400, (1, 3, 10)  # the latest events, whose outcomes are dense features
+FIELDS = "source", "carry", "item_table", "user_table", "item_columns", "user_columns"
 
 Features = dict[str, np.ndarray]
 
@@ -31,8 +32,8 @@ def parse_flags() -> argparse.Namespace:
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
     parser.add_argument("config", nargs="?", default="demo_listens")
-    for name in ("--source", "--carry", "--item-table", "--user-table"):
-        parser.add_argument(name, help="as for mf.expand")
+    for name in FIELDS:
+        parser.add_argument(f"--{name.replace('_', '-')}", help="as for mf.expand")
     parser.add_argument("--label", default="played_ratio_pct>=50", help="or as in kind=buy,cart")
     parser.add_argument("--known", nargs="*", help="columns that are known before the event")
     parser.add_argument("--length", type=int, default=50)
@@ -42,6 +43,16 @@ def parse_flags() -> argparse.Namespace:
     parser.add_argument("--splits", nargs="+", default=["validation", "test"], help="to score")
     parser.add_argument("--seed", type=int, default=0)
     return parser.parse_args()
+
+
+def as_bags(features: Features, name: str, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Returns a feature's ids end to end, and how many each row has. A row has `counts` cells."""
+    ids, lengths = features[name], features.get(f"{name}_lengths")
+    if lengths is None:
+        return ids.ravel(), counts
+    rows = np.repeat(np.arange(len(counts)), counts)
+    is_real = np.arange(ids.shape[-1]) < lengths[..., None]  # the rest of a list is padding
+    return ids[is_real], np.bincount(rows, lengths.ravel(), len(counts)).astype(int)
 
 
 class Task:
@@ -116,9 +127,7 @@ class Task:
             if not name.startswith("history_")
             and name not in ("lengths", "timestamp", "timestamps")
         }
-        bags = {
-            x: (y.ravel(), np.full(size, y.shape[1])) for x, y in own.items() if x in self.sizes
-        }
+        bags = {x: as_bags(features, x, np.full(size, 1)) for x in own if x in self.sizes}
         numbers = (np.nan_to_num(y.astype(np.float32)) for x, y in own.items() if x not in bags)
         dense = [np.zeros((size, 1)), *map(np.arcsinh, numbers)]
         if with_history:
@@ -126,10 +135,7 @@ class Task:
                 dense.append(self.recent(features, lambda _, back, count=count: back <= count))
             for name in (x for x in sorted(self.sizes) if f"history_{x}" in features):
                 earlier = features[f"history_{name}"]
-                bags[f"history_{name}"] = (
-                    earlier.ravel(),
-                    features["lengths"] * np.prod(earlier.shape[1:], dtype=int),
-                )
+                bags[f"history_{name}"] = as_bags(features, f"history_{name}", features["lengths"])
                 if name in own and earlier.ndim == 1:  # how it went with this artist, say
                     dense.append(
                         self.recent(
@@ -216,8 +222,7 @@ def report(name: str, data: mf.Expansion, flags: argparse.Namespace) -> None:
 
 def main() -> None:
     flags = parse_flags()
-    names = "source", "carry", "item_table", "user_table"
-    given = {name: getattr(flags, name) for name in names if getattr(flags, name)}
+    given = {name: getattr(flags, name) for name in FIELDS if getattr(flags, name)}
     if flags.known is None and not given:
         flags.known = ["is_organic"]
     log = {"growth": "natural", "repeats": True, "with_timestamps": True, "seed": flags.seed}

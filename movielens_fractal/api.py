@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from movielens_fractal import profiling
 from movielens_fractal.config import Config, growths
-from movielens_fractal.errors import Error, check_int, in_seconds, no_column
+from movielens_fractal.errors import Error, check_int, in_seconds, no_column, printable
 from movielens_fractal.expansion import opening, plan
 from movielens_fractal.expansion.growth.grid import derived
 from movielens_fractal.expansion.listing import arguments, ranges
@@ -378,7 +378,7 @@ class Expansion:
         """
         outline, left_out = self._plan.outline()
         for note in left_out:
-            _log.warning("the outline leaves out %s", note)
+            _log.warning("the outline leaves out %s", printable(note))
         return outline.to_json()
 
     def as_dataset(self, split: str = "train") -> "tf.data.Dataset":

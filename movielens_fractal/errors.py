@@ -4,14 +4,31 @@ import datetime
 import difflib
 import math
 import numbers
+import re
 from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 
+# What a terminal obeys, and what turns the direction of the text around it.
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
+
 
 class Error(ValueError):
     """Something that is the user's to fix. The message names the cause and the remedy."""
+
+    def __str__(self) -> str:
+        return printable_lines(super().__str__())
+
+
+def printable(text: str) -> str:
+    """Returns text from a user's file as one line, with its control characters escaped."""
+    return _CONTROL.sub(lambda control: ascii(control[0])[1:-1], text)
+
+
+def printable_lines(text: str) -> str:
+    """Returns text with its control characters escaped, except for its line feeds."""
+    return "\n".join(map(printable, text.split("\n")))
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:

@@ -2,6 +2,7 @@
 
 import functools
 import numbers
+import re
 from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
@@ -15,6 +16,8 @@ from movielens_fractal.foundations.cells import Cells
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Attribute, Carried, Schema
 
 Label = str | Mapping[str, Any]
+
+_YES, _NO = {"true", "t", "yes", "y", "on"}, {"false", "f", "no", "n", "off"}
 
 
 class Choice(NamedTuple):
@@ -42,9 +45,15 @@ class Choice(NamedTuple):
         given = {TIMESTAMP, *_named(known or (), every)}
         given |= wanted & {RATING} if label is None else set()
         tables = (plan.source.tables.get(role, {}) for role in ("item", "user"))
-        items, users = ({x: table[x] for x in table if x in wanted} for table in tables)
+        items, users = (_with_lengths({x: y[x] for x in y if x in wanted}, every) for y in tables)
         history = (*(x for x in plan.schema if x in wanted), *items)
         return cls(history, tuple(x for x in plan.schema if x in given), items, users)
+
+
+def _with_lengths(table: dict[Attribute, Cells], taken: Collection[str]) -> dict[Attribute, Cells]:
+    """Adds the lengths of each column of lists, unless the user has a column of that name."""
+    lists = (x for x in table if x.width is not None and x.lengths.name not in taken)
+    return table | {x.lengths: table[x].lengths() for x in lists}
 
 
 def _named(names: Collection[str], among: dict[str, Attribute]) -> list[Attribute]:
@@ -93,10 +102,7 @@ def labeller(
     if isinstance(label, str):
         (column,) = _named([label], of_events)
         if column.words:
-            raise Error(
-                f"{label} is text; name its positive values, as in "
-                f"label={ {label: list(column.words[1:2])} }"
-            )
+            raise _is_text(column)
         return (column,), lambda carried: carried[column].astype(np.float32)
     tests = {column: _test(plan, column, label[column.name]) for column in _named(label, of_events)}
 
@@ -105,6 +111,32 @@ def labeller(
         return np.all(passes, axis=0).astype(np.float32)
 
     return tuple(tests), matches
+
+
+def _is_text(column: Attribute) -> Error:
+    """Offers as the positives only words that say yes."""
+    positives = [word for word in column.words if word and _sense(word) == "1"]
+    example = {column.name: positives} if positives else f"{{{column.name!r}: [...]}}"
+    return Error(
+        f"{column.name} is text, with the values {', '.join(map(repr, column.words[1:13]))}; "
+        f"name its positive values, as in label={example}"
+    )
+
+
+def _sense(word: str) -> str:
+    """Returns one spelling for all those of a word: 1 for True and for yes, and buy for BUY."""
+    plain = re.sub(r"[\s_-]+", " ", re.sub(r"(?<=\d)\.0+$", "", word.casefold()))
+    return "1" if plain in _YES else "0" if plain in _NO else plain
+
+
+def _warn_of_spellings(column: Attribute, positives: Sequence[Any]) -> None:
+    senses = {_sense(word) for word in positives if word}
+    others = [x for x in column.words if x and _sense(x) in senses]
+    if others := sorted({*others} - {*positives}):
+        caveats.once(
+            f"{column.name} also has {', '.join(map(repr, others[:12]))}, and those events get the "
+            "label 0. If they are positives, list them in the label too."
+        )
 
 
 def _test(plan: Plan, column: Attribute, values: Sequence[Any]) -> Callable[[np.ndarray], Bools]:
@@ -123,6 +155,8 @@ def _test(plan: Plan, column: Attribute, values: Sequence[Any]) -> Callable[[np.
         only = f", only {', '.join(map(repr, words))}." if words else ""
         near = suggestion(value, filter(None, column.words))
         raise Error(f"the label's {column.name} is never {value!r}{only}{near}")
+    if column.words:
+        _warn_of_spellings(column, values)
     gaps = (x == 0 if column.words else x != x for x in _pieces(plan, column))
     if not (column.words and None in values) and any(x.any() for x in gaps):
         caveats.once(f"{column.name} has gaps, and those events get the label 0")

@@ -59,7 +59,7 @@ class Frame:
         items, columns = self._empty(style.dtype), {x: self._empty(x.dtype) for x in style.carried}
         draft.write(items, columns)
         columns[TIMESTAMP] = style.times(columns[TIMESTAMP])
-        lists = {x: cells for x, cells in style.columns.items.items() if x.width is not None}
+        lists = {x: cells for x, cells in style.columns.items.items() if x not in columns}
         if lists and not self._is_jagged:
             self._padded([items])
         by_name = self.looked_up(lists, items)

@@ -47,8 +47,9 @@ class Style:
             check_product(2**31 - 1, {"batch_size": self.batch_size, "length": self.length})
         else:
             self.shard.check_width("batch_size", self.batch_size, "length", self.length)
-        # Those of a history's columns that a split writes. Lists are looked up by their items.
-        self.carried = tuple(x for x in self.columns.history if x.width is None)
+        # A split writes a history's columns, but lists and their lengths are looked up by item.
+        stored = {x for x in plan.attributes.values() if x.width is None}
+        self.carried = tuple(x for x in self.columns.history if x in stored)
         self._seconds = _in_seconds(plan) if times == "seconds" else None
         self.int64s = ("ids",) if self._seconds else ("ids", "timestamps")
 

@@ -9,7 +9,7 @@ from etils import epath
 
 from movielens_fractal.cli import TYPE_BYTES, outlines, profiles, summary
 from movielens_fractal.config import FIELDS, NEVER, SPLITS
-from movielens_fractal.errors import Error, check_int
+from movielens_fractal.errors import Error, check_int, printable, printable_lines
 from movielens_fractal.expansion.opening import Openable, open_plan
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import presets, storage
@@ -86,7 +86,7 @@ def export(arguments: Namespace) -> int:
     if kept < total:
         print(f"It holds {kept:,} of {total:,} interactions; {job.format} cannot take the others.")
     for note in job.notes({x.name: Tally(files[x.name]["records"]) for x in job.parts}):
-        print(note)
+        print(printable_lines(note))
     return 0
 
 
@@ -104,7 +104,7 @@ def verify(arguments: Namespace) -> int:
     else:
         faults, verdict = verification.differences(folder, plan), f"{whole} agree with the recipe."
     for name, fault in faults.items():
-        print(f"{folder / name} {fault}")
+        print(printable(f"{folder / name} {fault}"))
     if not faults:
         print(verdict)
     return 1 if faults else 0
@@ -138,7 +138,8 @@ def profile(arguments: Namespace) -> int:
         for role in ("user", "item"):
             table = side["tables"][f"{role}_id"]
             side |= {f"num_{role}s": table["rows"], f"{role}_table_bytes": table["bytes"]}
-    print(json.dumps(sides, indent=2) if arguments.json else profiles.in_words(sides, arguments))
+    text = json.dumps(sides, indent=2) if arguments.json else profiles.in_words(sides, arguments)
+    print(printable_lines(text))
     return 0
 
 
@@ -164,7 +165,7 @@ def outline(arguments: Namespace) -> int:
     result, left_out = _open("1x", whole).outline()
     storage.write_text(target, outline_files.laid_out(result.to_json()) + "\n")
     print(f"Wrote {target} ({storage.spelled(storage.size(target))})")
-    print(outlines.in_words(result, left_out))
+    print(printable_lines(outlines.in_words(result, left_out)))
     return 0
 
 

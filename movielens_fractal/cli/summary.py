@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from movielens_fractal.config import label_of, to_json
+from movielens_fractal.errors import printable
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import storage
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP
@@ -103,4 +104,4 @@ def table(facts: dict[str, Any], growth: list[tuple[str, str]]) -> str:
         *(("  note", note) for note in source["notes"]),
         *counts(source),
     ]
-    return "\n".join(f"{name:<13}{value}" for name, value in lines)
+    return "\n".join(printable(f"{name:<13}{value}") for name, value in lines)

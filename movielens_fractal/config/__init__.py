@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from movielens_fractal.config import checks, growths, sizes
+from movielens_fractal.config import checks, growths, sizes, table_columns
 from movielens_fractal.config.checks import NEVER as NEVER
 from movielens_fractal.config.checks import SPLITS as SPLITS
 from movielens_fractal.config.columns import checked_carry, checked_columns
@@ -100,6 +100,9 @@ class Config:
             comes with a MovieLens or synthetic source, or with an outline.
         user_table: A file or a table in memory with a row for each user, or True for an outline's.
         time_unit: What timestamps count, if they are plain numbers. `gap` and periods need it.
+        item_columns: The columns to read of `item_table`, and what to call them: by name, as in
+            {"id": "sku", "stars": "rating"}, or by position, as in "id,title,-,genres".
+        user_columns: The same of `user_table`.
     """
 
     rows: int | None = declare(None, Stage.RATES, "times the source's users", "M", int)
@@ -185,6 +188,10 @@ class Config:
         choices=(*TIME_UNITS,),
         since=4,
     )
+    item_columns: Any = declare(
+        None, Stage.READING, "as in id,title,-,genres or id=sku,stars=rating", "NAMES", since=5
+    )
+    user_columns: Any = declare(None, Stage.READING, "the same of the user table", "NAMES", since=5)
 
     def __post_init__(self) -> None:
         for name, field in FIELDS.items():
@@ -215,6 +222,11 @@ class Config:
             "carry": checked_carry(self.carry),
             **{name: checks.table(name, getattr(self, name)) for name in TABLES},
         }
+        for table_field, role in TABLES.items():
+            name = f"{role}_columns"
+            checked[name] = table_columns.checked(role, getattr(self, name))
+            if checked[name] and checked[table_field] is None:
+                raise Error(f"{name} names the columns of a table; pass that as {table_field}=")
         if self.mean_keep_rate is not None:
             checked["mean_keep_rate"] = check_real(
                 "mean_keep_rate", self.mean_keep_rate, MIN_KEEP_RATE, MAX_KEEP_RATE
@@ -291,6 +303,7 @@ def override(config: Config, changes: Mapping[str, Any]) -> Config:
     growth = changes.get("growth", config.growth)
     undone: dict[str, Any] = {name: FIELDS[name].default for name in growths.foreign_fields(growth)}
     undone |= sizes.superseded(changes, growth)
+    undone |= {f"{role}_columns": None for x, role in TABLES.items() if changes.get(x, "") is None}
     return dataclasses.replace(config, **undone | dict(changes))
 
 
@@ -307,6 +320,7 @@ def to_json(config: Config) -> dict[str, Any]:
     }
     values["columns"] = config.columns and dict(config.columns)
     values |= {"carry": list(config.carry)} if config.carry else {}
+    values |= {x: dict(values[x]) for x in ("item_columns", "user_columns") if x in values}
     for name in values.keys() & INPUTS:
         values[name] = each_part(_source_to_json, values[name])
     return values

@@ -1,7 +1,7 @@
 """The field `columns`, in all the ways that it may be spelt."""
 
 import re
-from collections.abc import Collection, Mapping, Sequence, Set
+from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from typing import Any
 
 import numpy as np
@@ -72,17 +72,27 @@ def checked_carry(carry: Any) -> tuple[str, ...] | None:
     return tuple(sorted(names) if isinstance(names, Set) else names) or None
 
 
-def check_distinct(names: Sequence[tuple[str, str]]) -> None:
+def is_free(name: str, others: Iterable[str]) -> bool:
+    """Tells whether a column could have this name in a batch, beside some other columns."""
+    taken = {*_TAKEN, *(x for other in others for x in _in_batches(other))}
+    return taken.isdisjoint(_in_batches(name))
+
+
+def _in_batches(name: str) -> tuple[str, str]:
+    return name, f"history_{name}"
+
+
+def check_distinct(names: Sequence[tuple[str, str]], remedy: str = "Rename the column, or leave it out") -> None:
     """Raises if two columns, each given with its field, would have one name in a batch."""
     owners = dict.fromkeys(_TAKEN, "the batches")
     for name, field in names:
-        for in_batch in (name, f"history_{name}"):
+        for in_batch in _in_batches(name):
             if in_batch in owners:
                 is_rating = in_batch in ("rating", "ratings") and field == "carry"
-                remedy = "; with_ratings=True carries the rating" if is_rating else ""
+                instead = "; with_ratings=True carries the rating" if is_rating else ""
                 raise Error(
-                    f"the name {in_batch!r} of {field} is taken by {owners[in_batch]}. Rename the "
-                    f"column, or leave it out{remedy}."
+                    f"the name {in_batch!r} of {field} is taken by {owners[in_batch]}. "
+                    f"{remedy}{instead}."
                 )
             owners[in_batch] = field
 
@@ -99,7 +109,7 @@ def on_top_of(earlier: ColumnRoles, advice: str) -> str:
         return f"columns={_spelt(kept | later)!r}"
 
     return (
-        advice if earlier == LISTS else re.sub(f"columns='({_NAMED}(?:,{_NAMED})*)'", whole, advice)
+        advice if earlier == LISTS else re.sub(rf"\bcolumns='({_NAMED}(?:,{_NAMED})*)'", whole, advice)
     )
 
 

@@ -5,12 +5,14 @@ import logging
 import sys
 from collections.abc import Callable, Collection
 
+from movielens_fractal.errors import printable
+
 _log = logging.getLogger(__name__)
 
 
 @functools.cache
 def once(warning: str) -> None:
-    _log.warning(warning)
+    _log.warning(printable(warning))
 
 
 def of_jax(past_int32: Callable[[], set[str]], given: Collection[str]) -> None:

@@ -24,6 +24,10 @@ class Cells(NamedTuple):
         lengths = np.maximum(sizes, 0)
         return cls(values, sizes, read_only(np.cumsum(lengths, dtype=np.int64) - lengths))
 
+    def lengths(self) -> "Cells":
+        """Returns the column of its lists' lengths, with 0 where there is no list."""
+        return Cells(np.maximum(self.sizes, 0), self.sizes)
+
     def of_rows(self, rows: np.ndarray) -> tuple[np.ndarray, Int32s | None]:
         """Returns the values of some rows. Lists come end to end, with their lengths."""
         if self.starts is None:

@@ -37,6 +37,11 @@ class Attribute:
         """The shape of one value."""
         return () if self.width is None else (self.width,)
 
+    @functools.cached_property
+    def lengths(self) -> "Attribute":
+        """What batches give beside a column of lists, since a value may equal the padding."""
+        return Attribute(f"{self.name}_lengths", "int32", of=self.of)
+
     @property
     def in_records(self) -> str:
         return self.plural or self.name

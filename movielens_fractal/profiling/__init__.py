@@ -10,7 +10,7 @@ from movielens_fractal.batches import columns
 from movielens_fractal.config import NEVER
 from movielens_fractal.config.sizes import count
 from movielens_fractal.epochs.schedule import MAX_BATCH_ROWS
-from movielens_fractal.errors import check_int
+from movielens_fractal.errors import check_int, printable
 from movielens_fractal.expansion.plan import Plan
 from movielens_fractal.foundations import progress
 from movielens_fractal.profiling import lookups, stream, tables
@@ -81,7 +81,7 @@ def _warn_of_unfilled(subject: str, rates: dict[int, float | None], events: int)
     if unfilled:
         _log.warning(
             "%s has no hit rate at %s rows: the %s events seen do not fill such a cache",
-            subject,
+            printable(subject),
             " and ".join(unfilled) if len(unfilled) < 4 else f"{unfilled[0]} or more",
             f"{events:,}",
         )

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import decimal
+import enum
 import re
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from movielens_fractal.config.columns import ColumnRoles
+from movielens_fractal.config.table_columns import TableColumns
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Int32s
 from movielens_fractal.foundations.schema import Carried
@@ -18,6 +20,30 @@ if TYPE_CHECKING:  # Arrow is slow to import, and a warm start skips it
     from movielens_fractal.reading.table import Column
 
 DECIMAL = r"^[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d{1,3})?$"
+
+
+class Faults(enum.IntEnum):
+    """The faults of reading that an old recipe may rest on. Each has those above it too."""
+
+    NONE = 0
+    OF_FORMAT_4 = 1  # in tables, carried numbers, escaped quotes, mixed units, and 7.00 beside 7
+    OF_FORMAT_3 = 2  # the padding of lists, marks of clicks, and 7.0 beside 7
+
+
+class Key(NamedTuple):
+    """What tells the header of a table of items or users: the plain names that its ids may have."""
+
+    role: str
+    sure: frozenset[str]
+    possible: frozenset[str] = frozenset()  # words that a title or a row might hold too
+    position: int | None = None  # of the ids, if the user has given it
+
+
+class IdColumn(NamedTuple):
+    """The column of a log that holds its users, or its items."""
+
+    name: str | None  # None where there is no header
+    others: tuple[str, ...] = ()  # the names of the log's columns that hold something else
 
 
 class ReadOptions(NamedTuple):
@@ -30,8 +56,10 @@ class ReadOptions(NamedTuple):
     quotes: bool | None = None
     ordered: bool = False
     carry: tuple[str, ...] | None = None
-    misread: bool = False  # keeps padding, marks of clicks and 7.0 beside 7, as old recipes need
-    all_columns: bool = False  # whether each is wanted, as of a table of items
+    item_columns: TableColumns | None = None
+    user_columns: TableColumns | None = None
+    misread: Faults = Faults.NONE
+    key: Key | None = None  # only for a table of items or users
 
 
 class Ids(NamedTuple):

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from movielens_fractal.reading.events import Reading, ReadOptions
+from movielens_fractal.reading.events import Faults, Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow
 from movielens_fractal.reading.limits import check_limits
 from movielens_fractal.reading.roles import by_name, cell_kinds, remedies
@@ -118,7 +118,7 @@ def flattened(
         return Column(cells, lambda row: column.where(int(owners[row])), column.is_typed)
 
     found = {at: spread(column) for at, column in loaded.items()}
-    if options.misread or (padding := _padding(found[item], sizes)) is None:
+    if options.misread >= Faults.OF_FORMAT_3 or (padding := _padding(found[item], sizes)) is None:
         return found
     if not options.drop_missing:
         problem = "the lists have one length, and seem to be padded with the item {}"

@@ -8,12 +8,12 @@ import pyarrow as pa
 from etils import epath
 
 from movielens_fractal.config.columns import LISTS, ROLES, ColumnRoles
-from movielens_fractal.errors import Error, no_column
+from movielens_fractal.errors import Error
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Carried
 from movielens_fractal.reading import archives, lists
-from movielens_fractal.reading.events import Events, Reading, ReadOptions
+from movielens_fractal.reading.events import Events, IdColumn, Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow, detect, item_lists, sparse
-from movielens_fractal.reading.roles import by_name, cell_kinds, decide, remedies, time_column
+from movielens_fractal.reading.roles import by_name, cell_kinds, clocks, decide, remedies, time_column
 from movielens_fractal.reading.roles.remedies import Positions
 from movielens_fractal.reading.table import Column, Table
 from movielens_fractal.reading.values import attributes, ids_and_ratings, timestamps
@@ -26,8 +26,8 @@ from movielens_fractal.reading.values.cells import (
 _USER_AND_ITEM = (("user", 0), ("item", 1), ("rating", None), ("timestamp", None))
 
 
-# Is told the column of each role before the rows are loaded, so that it can refuse early.
-OnRoles = Callable[[dict[str, str]], object]
+# Is told the columns of the user and the item before the rows are loaded, to refuse early.
+OnRoles = Callable[[dict[str, IdColumn]], object]
 
 
 def from_path(
@@ -101,10 +101,11 @@ def _events(
     table, decision, baskets = _decided(whole, options, reading.notes)
     positions = dict(decision.positions)
     timed = [positions["timestamp"]] if "timestamp" in positions else decision.times
-    others = {name: _position(table, name) for name in options.carry or ()}
-    reading.columns = {x: decide.name_of(table, positions[x]) for x in ROLES if x in positions}
+    header = [decide.name_of(table, at) for at in range(len(table.sample))]
+    others = {name: by_name.position(name, header, table.label) for name in options.carry or ()}
+    reading.columns = {x: header[positions[x]] for x in ROLES if x in positions}
     if on_roles:
-        on_roles(reading.columns)
+        on_roles({role: _id_column(table, positions[role]) for role in ROLES[:2]})
     repeating = [positions[role] for role in ROLES[:3] if role in positions]
     loaded = table.load([*repeating, *{*others.values()} - {*repeating, *timed}], timed)
     loaded = lists.flattened(loaded, positions["item"], table.label, options, reading)
@@ -123,7 +124,7 @@ def _events(
     if time := time_column.choose(
         table, decision, loaded, owners, options.date_format, reading.notes
     ):
-        time_column.check_is_no_clock(table, positions, time)
+        clocks.check_is_no_clock(table, positions, time)
         time_column.check_tells_order(table, positions, time, owners["user"])
         found["timestamp"], reading.columns["timestamp"] = time.column, time.name
         used += time.positions
@@ -139,6 +140,8 @@ def _events(
         )
         for x in ROLES[:2]
     )
+    for role, named in (("user", users), ("item", items)):
+        ids_and_ratings.note_stand_ins(named, role, reading.notes)
     carried: Carried = {}
     unit = None
     if "rating" in found:
@@ -147,9 +150,7 @@ def _events(
         carried[TIMESTAMP] = np.arange(len(users.codes))
         reading.notes.append("the order of the rows is read as their time")
     elif found:
-        if pa.types.is_duration(kind := found["timestamp"].values.type):
-            reading.notes.append(f"the times are durations, whose time_unit is {kind.unit!r}")
-        carried[TIMESTAMP], unit = timestamps.times(found.pop("timestamp"), options.date_format)
+        carried[TIMESTAMP], unit = _times(found.pop("timestamp"), options, reading.notes)
     cells = {
         x: attributes.without_unit(x, extras.pop(x).select(kept), reading.notes) for x in others
     }
@@ -158,13 +159,20 @@ def _events(
     return Events(users, items, carried, reading, unit, _roles(table, positions, baskets), cells)
 
 
-def _position(table: Table, name: str) -> int:
-    found = [at for at, own in enumerate(table.names or ()) if own == name]
-    if len(found) > 1:
-        raise Error(f"{table.label} has several columns {name!r}; rename one")
-    if not found:
-        raise no_column(table.label, name, table.names or ())
-    return found[0]
+def _id_column(table: Table, at: int) -> IdColumn:
+    if table.names is None:
+        return IdColumn(None)
+    others = zip(table.names, table.sample, strict=True)
+    return IdColumn(table.names[at], tuple(x for x, cells in others if cells != table.sample[at]))
+
+
+def _times(column: Column, options: ReadOptions, notes: list[str]) -> tuple[np.ndarray, str | None]:
+    if pa.types.is_duration(kind := column.values.type):
+        notes.append(f"the times are durations, whose time_unit is {kind.unit!r}")
+    times, unit = timestamps.times(column, options.date_format, notes)
+    if unit is None and not options.misread and not pa.types.is_duration(kind):
+        timestamps.check_one_unit(column, times)
+    return times, unit
 
 
 def _check_users_are_named(
@@ -201,7 +209,7 @@ def _note_unused(table: Table, used: list[int], timed: bool, notes: list[str]) -
         if hinted and not timed and cell_kinds.mostly(lambda x: x[:1].isdigit(), table.sample[at]):
             notes.append(f"if {name} is the time, pass columns={f'timestamp={name}'!r}")
     flags = [name for at, name in unused.items() if cell_kinds.is_flag(table.sample[at])]
-    for name in sorted(flags, key=lambda x: not by_name.suggests_response(x))[:2]:
+    for name in [*filter(by_name.suggests_response, flags)][:2]:
         notes.append(
             f"the rows where {name} is 0 count as interactions too; to drop them, pass "
             f"columns={f'rating={name}'!r} and min_rating=1"

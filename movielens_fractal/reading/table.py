@@ -1,6 +1,7 @@
 """What each format gives: a look at every column, and a way to load the few that are needed."""
 
 import bisect
+import enum
 import itertools
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, NoReturn
@@ -17,10 +18,19 @@ Where = Callable[[int], str]  # names the place of a row, for a message
 Sample = Sequence[Sequence[str]]  # some cells of each column, as text
 
 
+class Commas(enum.Enum):
+    """What a comma between digits is likely to mean, going by the rest of a file."""
+
+    UNKNOWN = enum.auto()
+    DIVIDE = enum.auto()  # in a table whose fields they divide, and which may have lists
+    DECIMAL = enum.auto()  # in a file with semicolons, and numbers such as 2,5
+
+
 class Column(NamedTuple):
     values: pa.ChunkedArray
     where: Where
     is_typed: bool = False  # whether its format has types, so that text is meant as text
+    commas: Commas = Commas.UNKNOWN
 
     def refuse(self, bad: Bools, problem: str) -> NoReturn:
         """Raises for the first bad row. `problem` may hold {} for its value."""
@@ -36,7 +46,7 @@ class Column(NamedTuple):
         if kept.all():
             return self
         values = self.values.filter(kept)
-        return Column(values, lambda row: self.where(np.flatnonzero(kept)[row]), self.is_typed)
+        return self._replace(values=values, where=lambda row: self.where(np.flatnonzero(kept)[row]))
 
 
 class Table(NamedTuple):
@@ -46,6 +56,7 @@ class Table(NamedTuple):
     # From the positions of columns whose values repeat, and of others, to all those columns.
     load: Callable[[Sequence[int], Sequence[int]], dict[int, Column]]
     throughout: Callable[[], Sample]  # a sample of all the rows, which takes a pass over them
+    paths: Sequence[str] | None = None  # the names again, but videos.title for a field of records
 
 
 def spread(size: int) -> list[int]:
@@ -72,7 +83,8 @@ def concatenated(pieces: Sequence[Column]) -> Column:
     try:
         exact = len({pa.types.is_floating(x.type) for x in values}) == 1
         whole = pa.concat_tables(tables, promote_options="permissive" if exact else "default")
-        return Column(whole.column(0), where, all(piece.is_typed for piece in pieces))
+        is_typed = all(piece.is_typed for piece in pieces)
+        return Column(whole.column(0), where, is_typed, pieces[0].commas)
     except pa.ArrowException:
         if not any(pa.types.is_nested(x.type) for x in values):
             whole = pa.concat_tables(pa.table([x.cast(pa.string())], [""]) for x in values)

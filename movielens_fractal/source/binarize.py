@@ -91,6 +91,8 @@ def binarize(
         rows[TIMESTAMP], events.reading.time_unit = time_units.as_integers(
             rows[TIMESTAMP], events.time_unit
         )
+        if not events.time_unit and (advice := time_units.advice_on_dates(rows[TIMESTAMP]) or ""):
+            events.reading.notes.append(f"the timestamps are read as plain numbers. {advice}")
     return matrix.stored(rows, rule, events.users.names, events.items.names)
 
 

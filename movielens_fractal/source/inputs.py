@@ -11,19 +11,19 @@ import numpy as np
 from etils import epath
 
 from movielens_fractal.config import IN_MEMORY, TABLES, Config, each_part, is_named, values_at
-from movielens_fractal.config.columns import ColumnRoles, check_distinct
+from movielens_fractal.config.columns import ColumnRoles
 from movielens_fractal.config.fields import Stage
 from movielens_fractal.config.outline import Outline
 from movielens_fractal.errors import Error, no_column, suggestion
 from movielens_fractal.foundations import cache, progress, storage
 from movielens_fractal.reading import archives
-from movielens_fractal.reading.events import Events, ReadOptions
+from movielens_fractal.reading.events import Events, Faults, IdColumn, ReadOptions
 from movielens_fractal.source import download, given, listens, releases, synthetic
 from movielens_fractal.source.outlines.inventing import log as invented
 from movielens_fractal.source.outlines.inventing.columns import Table as InventedTable
 
 if TYPE_CHECKING:  # Arrow is slow to import, and a warm start skips it
-    from movielens_fractal.reading.side_tables import SideTable
+    from movielens_fractal.reading.joins import Join
 
 BUILT_IN = (*releases.RELEASES, *releases.SYNTHETIC)
 
@@ -111,10 +111,13 @@ def _stamps(path: epath.Path) -> list[tuple[str, int, int]] | None:
 class Inputs:
     """All that a config names, read. The tables go first, since a fault in one is found quickly."""
 
-    def __init__(self, config: Config, folders: download.Folders, misread: bool = False) -> None:
+    def __init__(
+        self, config: Config, folders: download.Folders, misread: Faults = Faults.NONE
+    ) -> None:
         self._config, self._folders = config, folders
         self._options = ReadOptions(**values_at(Stage.READING, config), misread=misread)
-        self.tables: list[SideTable | InventedTable] = []
+        self.tables: list[Join | InventedTable] = []
+        self._joins: list[list[Join]] = []  # of each table, all that are possible
         self.splits: np.ndarray | None = None  # of each row, if the source has its own
         if isinstance(config.source, Outline):
             self.events, tables = invented.invent(config)
@@ -130,14 +133,16 @@ class Inputs:
             self.events, self.splits = given.combined(parts, config.ordered)
         else:
             self.events = self._part(config.source, None)
-        if self.events.cells:
+        if cells := self.events.cells:
             from movielens_fractal.reading.values import attributes
 
-            self.events.carried.update(attributes.of(self.events.cells, self.events.reading.notes))
+            self.events.carried.update(attributes.of(cells, self.events.reading.notes, misread))
+        if self._joins:
+            self._join_tables()
 
     def _part(self, source: Any, like: ColumnRoles | None) -> Events:
         if isinstance(source, str) and source in releases.SYNTHETIC:
-            self._read_tables({"user": "user_id", "item": "item_id"})
+            self._read_tables({"user": IdColumn("user_id"), "item": IdColumn("item_id")})
             with progress.waiting(f"Generating {source}"):
                 return self._generated(source)
         from movielens_fractal.reading import read
@@ -166,21 +171,26 @@ class Inputs:
         ordered = config.with_timestamps or config.with_validation or config.test_from is not None
         return synthetic.generate(name, ordered)
 
-    def _read_tables(self, names: dict[str, str]) -> None:
-        """`names` has the source's column for each role."""
+    def _read_tables(self, columns: dict[str, IdColumn]) -> None:
+        """`columns` has the source's column of the user, and of the item."""
         wanted = {x: role for x, role in TABLES.items() if getattr(self._config, x) is not None}
-        if self.tables or not wanted:
+        if self._joins or not wanted:
             return
-        from movielens_fractal.reading import side_tables
+        from movielens_fractal.reading import joins, side_tables
 
         for field, role in wanted.items():
             table = self._table(field)
             with _watched(table) if isinstance(table, epath.Path) else contextlib.nullcontext():
-                self.tables.append(side_tables.read(table, role, names[role], self._options))
-        carried = [(name, "carry") for name in self._config.carry or ()]
-        check_distinct(
-            carried + [(x, f"{side.role}_table") for side in self.tables for x in side.columns]
-        )
+                self._joins.append(side_tables.read(table, role, columns[role], self._options))
+        joins.check_names(self._config.carry or (), [x[0] for x in self._joins if len(x) == 1])
+
+    def _join_tables(self) -> None:
+        from movielens_fractal.reading import joins
+
+        ids = {"user": self.events.users.names, "item": self.events.items.names}
+        chosen = [joins.only_one(possible, ids[possible[0].role]) for possible in self._joins]
+        joins.check_names(self._config.carry or (), chosen)
+        self.tables += chosen
 
     def _table(self, field: str) -> Any:
         import pyarrow as pa

@@ -4,17 +4,18 @@ People listen in sessions, and come back to tracks and artists. Whether they pla
 depends on their patience, their mood in that session, their taste for the artist, and the track.
 """
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
 
-from movielens_fractal.errors import no_column
 from movielens_fractal.foundations import randomness
 from movielens_fractal.foundations.arrays import Arrays, Int32s, Int64s
 from movielens_fractal.foundations.compiler import inline, kernel
 from movielens_fractal.foundations.randomness import absorb, below
 from movielens_fractal.foundations.schema import TIMESTAMP, Attribute
 from movielens_fractal.reading.events import Events, Ids, Reading
+from movielens_fractal.reading.roles import by_name
 from movielens_fractal.source.synthetic import Curve, scattered
 
 
@@ -68,9 +69,8 @@ def tracks(name: str) -> Arrays:
 
 
 def generate(name: str, carry: tuple[str, ...]) -> Events:
-    proportions, known = LOGS[name], {x.name: x for x in _COLUMNS}
-    for unknown in (x for x in carry if x not in known):
-        raise no_column(name, unknown, known)
+    proportions, header = LOGS[name], [x.name for x in _COLUMNS]
+    known = {x: _COLUMNS[by_name.position(x, header, name)] for x in carry}
     keys = [randomness.derive_key(0, randomness.Purpose.LISTENS, part) for part in range(4)]
     degrees, weights = (
         scattered(proportions.degrees, keys[0]),
@@ -88,7 +88,7 @@ def generate(name: str, carry: tuple[str, ...]) -> Events:
             np.repeat(np.arange(len(degrees), dtype=np.int32), degrees), 1 + np.arange(len(degrees))
         ),
         Ids(items, 1 + np.arange(len(weights))),
-        {TIMESTAMP: times} | {known[x]: columns[known[x]] for x in carry},
+        {TIMESTAMP: times} | {dataclasses.replace(y, name=x): columns[y] for x, y in known.items()},
         Reading(size, notes=["synthetic: generated from a seed, not real listens"]),
         time_unit="s",
     )

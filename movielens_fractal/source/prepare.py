@@ -23,10 +23,10 @@ from movielens_fractal.config import (
 )
 from movielens_fractal.config.columns import on_top_of
 from movielens_fractal.config.fields import Stage
-from movielens_fractal.errors import Error
+from movielens_fractal.errors import Error, printable
 from movielens_fractal.foundations import cache, progress, storage
 from movielens_fractal.foundations.arrays import Arrays
-from movielens_fractal.reading.events import Reading
+from movielens_fractal.reading.events import Faults, Reading
 from movielens_fractal.source import binarize, download, inputs, matrix
 from movielens_fractal.source.inputs import Inputs
 from movielens_fractal.source.matrix import Digests, Source
@@ -34,7 +34,7 @@ from movielens_fractal.source.outlines import files
 
 _log = logging.getLogger(__name__)
 
-_READER = 7  # raise this when a file comes to be read otherwise, and it is read again
+_READER = 8  # raise this when a file comes to be read otherwise, and it is read again
 
 
 @dataclasses.dataclass(frozen=True)
@@ -69,9 +69,9 @@ def prepare(config: Config, workspace: Workspace) -> Source:
         raise
 
 
-def misread(config: Config, workspace: Workspace) -> Source:
+def misread(config: Config, workspace: Workspace, faults: Faults) -> Source:
     """Returns a source with the faults of reading that an old recipe may have been made with."""
-    return _store(Inputs(config, workspace.folders, misread=True), config, workspace)
+    return _store(Inputs(config, workspace.folders, faults), config, workspace)
 
 
 def _prepare(config: Config, workspace: Workspace) -> Source:
@@ -168,7 +168,7 @@ def announce(source: Source, config: Config) -> None:
     dropped = [f"dropped {n:,} {why}" for why, n in source.reading.dropped.items() if n]
     for note in (*source.reading.notes, *dropped):
         if label not in inputs.BUILT_IN or note.startswith(tuple(TABLES)):
-            _log.warning("%s: %s", label, note)
+            _log.warning("%s: %s", printable(label), printable(note))
 
 
 def _store(read: Inputs, config: Config, workspace: Workspace) -> Source:

@@ -71,8 +71,7 @@ class Unit(NamedTuple):
             "seconds",
         )
         remedy = f"If they count something else, pass time_unit= one of {', '.join(TIME_UNITS)}."
-        if since_1970 is None and _are_dates(times):
-            remedy = "They look like dates; if they are, pass date_format='%Y%m%d' or the like."
+        remedy = advice_on_dates(times) or remedy
         since = " since 1970" if since_1970 else ""
         return cls(
             Fraction(since_1970 or parts),
@@ -86,8 +85,11 @@ def of_source(source: Source, given: str | None) -> Unit:
     return Unit.of(source.carried[TIMESTAMP]["train"], source.reading.time_unit, given)
 
 
-def _are_dates(times: np.ndarray) -> bool:
-    return all(cell_kinds.is_digits_of_date(str(x)) for x in times[:: 1 + len(times) // 100])
+def advice_on_dates(times: Int64s) -> str | None:
+    """Returns how to read plain numbers such as 20231114 as dates, if they all could be."""
+    cells = [*map(str, np.unique(times[:: 1 + len(times) // 200]).tolist())]
+    date_format = cell_kinds.format_of_digits(cells)
+    return date_format and f"They look like dates; if they are, pass date_format={date_format!r}."
 
 
 def in_common(parts: list[tuple[np.ndarray, str | None]]) -> tuple[np.ndarray, str | None]:

@@ -114,6 +114,8 @@ OTHER_VALUES = {
     "item_table": ITEMS,
     "user_table": USERS,
     "time_unit": "h",
+    "item_columns": "id=sku,cost=price",
+    "user_columns": "id,-,age",
 }
 LONG_TAIL = {"growth": "long_tail", "with_timestamps": True}
 NEEDS = {"time_spread": LONG_TAIL, "validation_from": {"test_from": 0.8}, "gap": {"test_from": 0.8}}
@@ -121,6 +123,8 @@ NEEDS |= {"time_unit": {"test_from": 0.8, "gap": 86_400}}
 NEEDS |= dict.fromkeys(
     ("repeats", "carry", "item_table", "user_table"), LONG_TAIL | {"source": LOG}
 )
+NEEDS |= {"item_columns": LONG_TAIL | {"source": LOG, "item_table": ITEMS}}
+NEEDS |= {"user_columns": LONG_TAIL | {"source": LOG, "user_table": USERS}}
 SAME_RECORDS = {"date_format", "encoding", "drop_missing", "quotes"}  # of this file
 
 
@@ -143,4 +147,4 @@ def test_different_records_mean_different_identities(tiny_csv, tmp_path, name):
 
 def test_the_reader_is_given_the_fields_of_its_stage():
     fields = config.values_at(config.Stage.READING, mf.Config())
-    assert ReadOptions()._asdict() == fields | {"misread": False, "all_columns": False}
+    assert ReadOptions()._asdict() == fields | {"misread": False, "key": None}

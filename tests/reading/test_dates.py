@@ -20,7 +20,7 @@ MOMENTS = st.datetimes(datetime.datetime(1970, 1, 9), datetime.datetime(2060, 1,
 
 
 def read(texts, date_format):
-    microseconds, _ = timestamps.times(Column(pa.chunked_array([texts]), str), date_format)
+    microseconds, _ = timestamps.times(Column(pa.chunked_array([texts]), str), date_format, [])
     return microseconds.astype("M8[us]").tolist()
 
 

@@ -87,7 +87,9 @@ def table(
         whole = (load([], [k])[k].values for k in range(len(columns)))
         return [spelt(cells.take(pa.array(spread(len(cells)), pa.int64()))) for cells in whole]
 
-    return Table(label, [field or names[at] for at, field in columns], sample, load, throughout)
+    paths = [f"{names[at]}.{field}" if field else names[at] for at, field in columns]
+    short = [field or names[at] for at, field in columns]
+    return Table(label, short, sample, load, throughout, paths)
 
 
 def _field(cells: pa.Array | pa.ChunkedArray, name: str | None) -> pa.Array | pa.ChunkedArray:

@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import itertools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -18,6 +19,7 @@ from movielens_fractal.reading.table import (
     FIRST_ROWS,
     RUN_ROWS,
     Column,
+    Commas,
     Sample,
     Table,
     concatenated,
@@ -33,15 +35,15 @@ def table(
 ) -> Table:
     def load(repeating: Sequence[int], others: Sequence[int]) -> dict[int, Column]:
         types = dict.fromkeys(repeating, _DICTIONARY) | dict.fromkeys(others, pa.string())
-        chunks = csv_quotes.Mender(dialect, options.quotes, text.label, notes).mended(
-            _tidied(text, dialect)
-        )
+        mender = csv_quotes.Mender(dialect, options, text.label, notes)
+        chunks = mender.mended(_tidied(text, dialect))
         parse = functools.partial(_parse, text, dialect, options, types)
         pieces = list(parallel.ordered_map(parse, chunks))
         found = {at: concatenated([piece[at] for piece in pieces]) for at in types}
         if not text.ends_line and (last := len(dialect.numeric) - 1) in others:
             _check_last_timestamp(found[last])
-        return found
+        commas = _commas(dialect, options)
+        return {at: column._replace(commas=commas) for at, column in found.items()}
 
     def throughout() -> Sample:
         firsts = list(zip(*dialect.sample, strict=True))[:FIRST_ROWS]
@@ -49,6 +51,13 @@ def table(
         return dialect.sample if len(rows) < FIRST_ROWS + RUN_ROWS else [*zip(*rows, strict=True)]
 
     return Table(text.label, dialect.header, dialect.sample, load, throughout)
+
+
+def _commas(dialect: csv_dialect.Dialect, options: ReadOptions) -> Commas:
+    if dialect.separator.mark == ";":
+        numbers = itertools.chain(*itertools.compress(dialect.sample, dialect.numeric))
+        return Commas.DECIMAL if any("," in cell for cell in numbers) else Commas.UNKNOWN
+    return Commas.DIVIDE if options.key and dialect.separator.mark == "," else Commas.UNKNOWN
 
 
 def _tidied(text: Text, dialect: csv_dialect.Dialect) -> Iterator[Chunk]:
@@ -128,7 +137,9 @@ def _parse(
         last = not chunk.content[at + len(faults[0].text.encode()) :].strip() and not text.ends_line
         witness = "the header has" if dialect.header else "other rows have"
         cause = "; the file looks cut off" if last else ""
-        if not dialect.header and not last:
+        if options.quotes is None and faults[0].text.count(mark) + 1 == width:
+            cause = ". If its quotes are text, pass quotes=False."
+        elif not dialect.header and not last and not options.key:
             cause = ". If a line is a user and their items, pass columns='user,items'."
         raise Error(
             f"{text.label}, line {chunk.line_at(max(at, 1))}: "

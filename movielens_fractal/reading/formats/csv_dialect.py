@@ -6,13 +6,13 @@ import functools
 import io
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
-from movielens_fractal.config.columns import ROLES, ColumnRoles
+from movielens_fractal.config.columns import ROLES
 from movielens_fractal.errors import Error
-from movielens_fractal.reading.events import ReadOptions
-from movielens_fractal.reading.roles import by_name, cell_kinds, remedies
+from movielens_fractal.reading.events import Key, ReadOptions
+from movielens_fractal.reading.roles import by_name, cell_kinds, remedies, table_columns
 from movielens_fractal.reading.table import SAMPLE_ROWS, Sample
 
 COMMENT_MARKS = ("#", "%", "//")
@@ -65,6 +65,7 @@ class Dialect(NamedTuple):
     numeric: list[bool]  # for each column
     first_line: int  # of the data
     has_lists: bool  # which may be of any length
+    starts_with_prose: bool  # so that a row may start as a comment does, with "% Off"
 
     def is_row(self, fields: list[str]) -> bool:
         """Tells whether a line could stand among the others."""
@@ -96,13 +97,14 @@ def sniff(head: str, options: ReadOptions, label: str, notes: list[str]) -> Dial
         separator = BLANKS
     rows, width = tables[separator], _usual_width(tables[separator])
     if width < 2:
-        raise Error(f"{label} has no columns that a usual separator divides; it is not ratings")
-    named = _naming(parses[separator], 2, options.columns)
+        verdict = "no table" if options.key else "not ratings"
+        raise Error(f"{label} has no columns that a usual separator divides; it is {verdict}")
+    named = _naming(parses[separator], options)
     if (header := _named_header(parses[separator], width, options) if named else None) is None:
         rows = list(itertools.dropwhile(lambda row: _is_title(row.fields, width), rows)) or rows
         if _is_header(rows[0].fields, [row.fields for row in rows[1:]], options, notes):
             header = rows[0]
-        elif options.columns:  # otherwise the roles' own note says so
+        elif options.columns or options.key:  # otherwise the roles' own note says so
             notes.append("no header is found, so the first line is read as data")
     start = rows[0].line if header is None else header.line + 1
     if titles := sum(row.line < start - bool(header) for row in tables[separator]):
@@ -118,10 +120,28 @@ def sniff(head: str, options: ReadOptions, label: str, notes: list[str]) -> Dial
     skipped = head.encode().split(b"\n")[: start - 1]
     has_lists = any(_LIST.search(cell) for column in sample for cell in column)
     first_line = below[0].line if below else start
-    found = Dialect(separator, fields or None, skipped, sample, numeric, first_line, has_lists)
+    prose = _starts_with_prose(fields, sample[0], options)
+    found = Dialect(
+        separator, fields or None, skipped, sample, numeric, first_line, has_lists, prose
+    )
     while header is None and skipped and skipped[-1].decode().startswith(COMMENT_MARKS):
         skipped.pop()  # the parser tells a comment from a row whose user is a hashtag
     return found
+
+
+def _starts_with_prose(header: list[str] | None, cells: Sequence[str], options: ReadOptions) -> bool:
+    """Tells a first column with spaces in it, or one of words that is known to hold no ids."""
+    if any(" " in cell for cell in cells):
+        return True
+    if options.misread or cell_kinds.mostly(lambda x: re.search(r"\d", x), cells):
+        return False
+    if (key := options.key) and key.position is not None:
+        return key.position > 0
+    if not header or 0 in dict(options.columns or ()).values():
+        return False
+    if key:
+        return by_name.plain(header[0]) not in key.sure | key.possible
+    return not by_name.say_nothing(header) and not by_name.roles_named(header[:1], options.columns)
 
 
 def _rows(head: str, separator: Separator, quotes: bool | None) -> list[Row]:
@@ -202,19 +222,42 @@ def _evenness(rows: list[Row]) -> float:
 def _fit(rows: list[Row], separator: Separator, options: ReadOptions) -> tuple[float, ...]:
     """Ranks a separator: by a header that it reveals, then by how evenly it divides the rows."""
     width, even = _usual_width(rows), _evenness(rows)
-    named = _naming(rows, 2, options.columns)
+    named = _naming(rows, options)
     padded = separator == TAB and any("" in row.fields[:-1] for row in rows)
     if padded and (even < 1 - 2 / len(rows) or (named and len(named[0].fields) < width - 1)):
         return (False,)  # runs of tabs line the columns up
     unquoted = 2 * sum('"' in "".join(row.fields) for row in rows) < len(rows)
     numbers = max((sum(_shape(row.fields)) for row in rows[-3:]), default=0)
-    return width > 1, bool(named), even >= 0.6, unquoted, separator != BLANKS, numbers, width
+    signs = width > 1, bool(named), _frees_ids(rows, options.key), even >= 0.6, unquoted
+    return *signs, separator != BLANKS, numbers, width
 
 
-def _naming(rows: list[Row], roles: int, chosen: ColumnRoles | None) -> list[Row]:
+def _frees_ids(rows: list[Row], key: Key | None) -> bool:
+    """Tells whether the ids, where the user has put them, come out with no separator in them."""
+    if not key or key.position is None:
+        return False
+    cells = ["".join(row.fields[key.position :][:1]) for row in rows]
+    return cell_kinds.mostly(lambda cell: not re.search(r"[,;|\t\x01]|::", cell), cells)
+
+
+def _sureness(fields: list[str], options: ReadOptions) -> int:
+    """Returns 2 if a line names a log's user and item or a table's ids, 1 if it may, or else 0."""
+    if not (key := options.key):
+        return 2 * (by_name.roles_named(fields, options.columns) == 2)
+    places = slice(None) if key.position is None else slice(key.position, key.position + 1)
+    names = [by_name.plain(field) for field in fields[places]]
+    if sum(map(bool, fields)) < 2:
+        return 0
+    if key.sure.intersection(names) or (names[:1] == ["id"] and "id" in key.possible):
+        return 2
+    return int(bool(key.possible.intersection(names)) and not any(_shape(fields)))
+
+
+def _naming(rows: list[Row], options: ReadOptions) -> list[Row]:
     """Returns the first rows that name roles, unless most do, as "User 7 Item 9" would."""
-    found = [row for row in rows[:50] if by_name.roles_named(row.fields, chosen) >= roles]
-    return found if len(found) <= 1 + len(rows[:50]) / 2 else []
+    ranks = [_sureness(row.fields, options) for row in rows[:50]]
+    found = [row for row, rank in zip(rows, ranks, strict=False) if rank == max(ranks) > 0]
+    return found if len(found) <= 1 + len(ranks) / 2 else []
 
 
 def _hides_fields(by_tabs: list[Row], by_blanks: list[Row]) -> bool:
@@ -231,8 +274,8 @@ def _hides_fields(by_tabs: list[Row], by_blanks: list[Row]) -> bool:
 
 
 def _named_header(rows: list[Row], width: int, options: ReadOptions) -> Row | None:
-    """Returns the first line that names the user and the item, unless data comes before it."""
-    data = 0
+    """Returns the first of the lines that most surely name the ids, unless data comes before."""
+    possible = None
     for at, (line, fields) in enumerate(rows[:50]):
         comment = fields[0].startswith(COMMENT_MARKS)
         fields = fields[1:] if fields[0] in COMMENT_MARKS and len(fields) > width else fields
@@ -241,14 +284,12 @@ def _named_header(rows: list[Row], width: int, options: ReadOptions) -> Row | No
             if comment
             else at == 0 or abs(len(fields) - width) <= 1 + fields.count("")
         )
-        if fitting and by_name.roles_named(fields, options.columns) == 2:
+        if (sureness := _sureness(fields, options) if fitting else 0) == 2:
             return Row(line, fields)
-        data += (
-            not comment and len(fields) == width and all(re.search(r"\d", x) for x in fields[:2])
-        )
-        if data:
+        possible = possible or (Row(line, fields) if sureness else None)
+        if not comment and len(fields) == width and all(re.search(r"\d", x) for x in fields[:2]):
             break
-    return None
+    return possible
 
 
 def _aligned(header: list[str], rows: list[Row]) -> list[str]:
@@ -266,13 +307,18 @@ def _padded(header: list[str], rows: list[Row], options: ReadOptions, label: str
     width = _usual_width(rows)
     if width <= len(header) or len(rows) < 2 or _evenness(rows) < 1:
         return header
-    if options.columns and not any(isinstance(column, str) for _, column in options.columns):
+    by_position = options.columns and not any(isinstance(at, str) for _, at in options.columns)
+    if by_position or (options.key and options.key.position is not None):
         return header + [""] * (width - len(header))
-    found = {role: by_name.candidates(role, header, options.columns) for role in ROLES}
-    roles = {"user": 0, "item": 1} | {role: own[0] for role, own in found.items() if own}
+    if options.key:
+        remedy = table_columns.by_position(header, options.key)
+    else:
+        found = {role: by_name.candidates(role, header, options.columns) for role in ROLES}
+        roles = {"user": 0, "item": 1} | {role: own[0] for role, own in found.items() if own}
+        remedy = remedies.by_position(roles)
     raise Error(
         f"{label}, line {rows[0].line}: {width} fields where the header has {len(header)}, as in "
-        f"the rows below. If the extra ones come last, pass {remedies.by_position(roles)}."
+        f"the rows below. If the extra ones come last, pass {remedy}."
     )
 
 
@@ -290,6 +336,8 @@ def _is_header(
     first: list[str], rest: list[list[str]], options: ReadOptions, notes: list[str]
 ) -> bool:
     """Tells a header of unknown names, which stands above values of another kind."""
+    if (key := options.key) and _has_no_id(first, key):
+        return True
     below = list(zip(*(x for x in rest if len(x) == len(first) and x != first), strict=True))
     kinds = (cell_kinds.is_number, cell_kinds.is_moment)
     unlike = any(
@@ -318,4 +366,11 @@ def _is_header(
         return (
             bool(corner) and len(set(first)) == len(first) > 5 and all(map(str.isdigit, first[1:]))
         )
-    return unlike or by_name.say_nothing(first) or by_name.roles_named(first, options.columns) > 0
+    has_roles = not options.key and by_name.roles_named(first, options.columns) > 0
+    return unlike or by_name.say_nothing(first) or has_roles
+
+
+def _has_no_id(first: list[str], key: Key) -> bool:
+    """Tells a table's header by its cell above the ids: a name for them, or none, as from pandas."""
+    above = first[key.position or 0 :][:1]
+    return any(by_name.plain(cell) in {"", *key.sure, *key.possible} for cell in above)

@@ -1,7 +1,8 @@
 """Making a chunk of lines safe for a CSV parser: no stray quote, and no comment.
 
 A quote that opens a field and does not close on its line is real if what follows it does not
-look like rows, and stray if it does. A stray one is made part of its field.
+look like rows, and stray if it does. A stray one is made part of its field. A quote that a
+backslash escapes is doubled, as the parser wants it.
 """
 
 import contextlib
@@ -15,10 +16,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from movielens_fractal.errors import Error
+from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.formats.csv_dialect import COMMENT_MARKS, Dialect
 from movielens_fractal.reading.formats.lines import Chunk
 
 _MAX_FIELD_BYTES, _MAX_ROW_BYTES = 1 << 20, 1 << 16
+_MOST_LINES_OF_PROSE = 3  # in a table, so few may look like rows by chance
 _INSIDE = rb'[^"]*(?:""[^"]*)*'
 
 
@@ -28,8 +31,11 @@ class Mended(NamedTuple):
 
 
 class Mender:
-    def __init__(self, dialect: Dialect, quotes: bool | None, label: str, notes: list[str]) -> None:
-        self._dialect, self._quotes, self._label, self._notes = dialect, quotes, label, notes
+    def __init__(self, dialect: Dialect, options: ReadOptions, label: str, notes: list[str]) -> None:
+        self._dialect, self._label, self._notes = dialect, label, notes
+        self._quotes = quotes = options.quotes
+        self._has_prose = bool(options.key) and not options.misread
+        self._unescapes = quotes is not False and not options.misread
         self._mark = mark = dialect.separator.mark.encode()
         hexed = rb"\x%02x" % mark[0]
         pad = b"" if mark == b" " else b" *"
@@ -43,13 +49,17 @@ class Mender:
             (hexed,) * 4
         )
         self._tidy = (rb"^%b(?:[\n%b]%b)*$" % (field, hexed, field)).decode()
+        escaped = rb'[^"\\]*(?:\\.[^"\\]*)*'
+        self._quoted = re.compile(
+            rb'(?s)(?<=[\n%b])"(?:%b|(%b))"(?=[\n%b])' % (hexed, _INSIDE, escaped, hexed)
+        )
         self._writer_quotes = self._noted = self._commented = False
 
     def mended(self, chunks: Iterator[Chunk]) -> Iterator[Mended]:
         """A field that is still open at the end of a chunk takes its row to the next."""
         chunk = next(chunks, None)
         while chunk is not None:
-            following = next(chunks, None)
+            chunk, following = self._unescaped(chunk), next(chunks, None)
             found, end = self._mend(chunk, following is None)
             yield found
             if following is not None and end < len(chunk.content):
@@ -64,6 +74,18 @@ class Mender:
         if b'"' not in content or self._quotes is False:
             return True
         return pc.match_substring_regex(pa.scalar(content), self._tidy).as_py()
+
+    def _unescaped(self, chunk: Chunk) -> Chunk:
+        """Doubles the quotes of each field that closes only if backslashes escape them."""
+
+        def doubled(field: re.Match[bytes]) -> bytes:
+            if field[1] is None:
+                return field[0]
+            return b'"%b"' % re.sub(rb'\\(["\\])', rb"\1", field[1]).replace(b'"', b'""')
+
+        if not self._unescapes or b'\\"' not in chunk.content:
+            return chunk
+        return Chunk(self._quoted.sub(doubled, chunk.content), chunk.line)
 
     def _mend(self, chunk: Chunk, last: bool) -> tuple[Mended, int]:
         content = chunk.content
@@ -116,7 +138,7 @@ class Mender:
     def _starts_row(self, content: bytes, start: int) -> bool:
         """Tells a row whose first value starts with a comment's mark, as the title #1 Hits does."""
         text = content[start : content.index(b"\n", start)]
-        if text[1:2] == b" " and not any(" " in cell for cell in self._dialect.sample[0]):
+        if text[1:2] == b" " and not self._dialect.starts_with_prose:
             return False
         if b'"' not in text or self._quotes is False:
             return self._is_row(text)
@@ -140,6 +162,8 @@ class Mender:
         lines[1:] = [x for x in lines[1:] if not x.decode().startswith(COMMENT_MARKS)]
         rows = sum(map(self._is_row, lines[1:]))
         if 0 < rows == len(lines) - 1 and len(self._fields(lines[0])) >= len(self._dialect.numeric):
+            if self._has_prose and rows <= _MOST_LINES_OF_PROSE:
+                self._refuse_doubt(line)
             return True
         if rows > 1 and rows >= len(lines) / 2:
             self._refuse_doubt(line)

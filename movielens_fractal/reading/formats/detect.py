@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from movielens_fractal.errors import Error
 from movielens_fractal.reading import archives
 from movielens_fractal.reading.archives import File
-from movielens_fractal.reading.events import Reading, ReadOptions
+from movielens_fractal.reading.events import Faults, Reading, ReadOptions
 from movielens_fractal.reading.formats import (
     arrow,
     csv,
@@ -78,7 +78,7 @@ def _one(file: File, options: ReadOptions, reading: Reading, dialects: _Dialects
     if not (head := text.head()):
         return None
     refused.check_text(head, file.label, dialects.several)
-    if not options.misread:
+    if options.misread < Faults.OF_FORMAT_3 and not options.key:
         refused.check_impressions(head, file.label, dialects.several)
     if any(
         re.match(r'\s*\{\s*"', line) for line in head.lstrip().split("\n", 2)[:2]
@@ -86,10 +86,10 @@ def _one(file: File, options: ReadOptions, reading: Reading, dialects: _Dialects
         return json_lines.table(text, options)
     if dialect := dialects.known(file, head):
         return csv.table(text, dialect, options, reading.notes)
-    if item_lists.fits(head, options):
+    if not options.key and item_lists.fits(head, options):
         return item_lists.table(text, options, reading.notes)
     table = csv.table(text, dialect := dialects.sniff(file, head), options, reading.notes)
-    if not options.columns:
+    if not options.columns and not options.key:
         mark = {" ": r"\s+", "\x1f": "::"}.get(dialect.separator.mark, dialect.separator.mark)
         refused.check_wide(
             table.label, table.names, table.sample, f"pd.read_csv({file.label!r}, sep={mark!r}"

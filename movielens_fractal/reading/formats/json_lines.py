@@ -14,6 +14,7 @@ from movielens_fractal.foundations import parallel
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.formats import arrow
 from movielens_fractal.reading.formats.lines import Chunk, Text
+from movielens_fractal.reading.roles import by_name
 from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Table, concatenated
 
 Path = tuple[str, ...]  # the keys that lead to a value
@@ -23,10 +24,12 @@ def table(text: Text, options: ReadOptions) -> Table:
     head = Chunk(b"\n" + text.head().encode(), 1)
     rows = [row for _, row in zip(range(SAMPLE_ROWS), _rows(text.label, head), strict=False)]
     paths = list(dict.fromkeys(path for row in rows for path in row))
-    cells = [[row.get(path) for row in rows] for path in paths]
-    for path, value in _late_keys(text, paths, options).items():
-        paths.append(path)
-        cells.append([value])
+    firsts = {path: [row.get(path) for row in rows] for path in paths}
+    firsts |= {path: [value] for path, value in _late_keys(text, paths, options).items()}
+    objects = {path[:1] for path in firsts if path[1:]}
+    # Where an object is null, each of its keys has a gap.
+    paths = [x for x in firsts if x not in objects or any(firsts[x])]
+    cells = [firsts[path] for path in paths]
 
     def load(repeating: Sequence[int], others: Sequence[int]) -> dict[int, Column]:
         wanted = [*repeating, *others]
@@ -41,13 +44,14 @@ def table(text: Text, options: ReadOptions) -> Table:
 
 def _late_keys(text: Text, known: list[Path], options: ReadOptions) -> dict[Path, Any]:
     """Returns a value of each wanted key that the first rows lack. Spark leaves out null ones."""
-    lacking = {*(options.carry or ())} - {".".join(path) for path in known}
+    names = [".".join(path) for path in known]
+    lacking = [name for name in options.carry or () if not by_name.matching(name, names)]
     found: dict[Path, Any] = {}
     for row in (row for chunk in text.chunks() for row in _rows(text.label, chunk)):
-        if not options.all_columns and len(found) == len(lacking):
+        if not options.key and len(found) >= len(lacking):
             break
         for path in row.keys() - known - found.keys():
-            if options.all_columns or ".".join(path) in lacking:
+            if options.key or by_name.matching(".".join(path), lacking):
                 found[path] = row[path]
     return dict(sorted(found.items()))
 
@@ -84,7 +88,10 @@ def _parse(
 ) -> list[Column]:
     fields: dict[str, Any] = {}
     for (key, *inside), kind in types.items():
-        fields[key] = pa.struct([*fields.get(key, ()), (inside[0], kind)]) if inside else kind
+        if not inside:
+            fields[key] = kind
+        elif (key,) not in types:
+            fields[key] = pa.struct([*fields.get(key, ()), (inside[0], kind)])
     try:
         rows = pyarrow.json.read_json(
             pa.BufferReader(chunk.content),
@@ -92,7 +99,7 @@ def _parse(
             pyarrow.json.ParseOptions(pa.schema(fields), unexpected_field_behavior="ignore"),
         ).flatten()
         arrays = [rows[".".join(path)].combine_chunks() for path in types]
-    except pa.ArrowInvalid:  # a value of another type than the first rows have, or a bad line
+    except (pa.ArrowInvalid, KeyError):  # a key whose values are of several types, or a bad line
         slow = [[row.get(path) for path in types] for row in _rows(label, chunk)]
         arrays = [_array([row[k] for row in slow]) for k in range(len(types))]
     filled = np.diff(np.flatnonzero(np.frombuffer(chunk.content, np.uint8) == ord("\n"))) > 1

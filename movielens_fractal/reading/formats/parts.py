@@ -75,7 +75,8 @@ def one_table(parts: Sequence[Part], label: str, notes: list[str]) -> Table:
         return [[column[row] for row in spread(len(column))] for column in found]
 
     sample = [x[:SAMPLE_ROWS] for x in sampled([part.sample for part, _ in parts[:SAMPLED]])]
-    return Table(label, names if first.names or keys else None, sample, load, throughout)
+    paths = first.paths and [*first.paths, *keys]
+    return Table(label, names if first.names or keys else None, sample, load, throughout, paths)
 
 
 def _check_alike(parts: Sequence[Part], label: str) -> None:

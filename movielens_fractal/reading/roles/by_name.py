@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 
 from movielens_fractal.config.columns import ColumnRoles
+from movielens_fractal.errors import Error, no_column
 
 # For each role, the usual names from the surest to the least sure, without case or punctuation.
 # A new name goes in a new last tier, so that no file comes to be read by another column.
@@ -58,6 +59,14 @@ _TIME_WORDS = {
 _NOT_TIME_WORDS = {"id", "no", "number", "code", "key", "hash", "isbn", "phone", "duration", "size"}
 _PROSE_WORDS = {"text", "review", "summary", "body", "comment", "description", "content"}
 _ATTRIBUTE = re.compile("releas|publi|birth|dob|signup|regist|join|launch|expir|upload|since")
+_RESPONSE = re.compile("click|clk|label|like|target|purchas|buy|bought|conver|watch|respon|^y$")
+_NO_RESPONSE = re.compile("dislik|unlik|bot|fraud|spam|invalid|skip|^not?(?!e)|^isnot")
+_LIST_WORDS = {"tag", "tags", "ids", "genres", "categories", "labels", "topics", "list", "feat"}
+_MEASURE = re.compile(
+    "pri[cxs]|pre[cçi]|cost|amount|total|value|weight|size|length|width|height|score|rating|stars|"
+    "rate|ratio|share|discount|duration|dwell|income|lat|lon"
+)
+_CODE_WORDS = {"id", "no", "number", "code", "key", "version", "ver", "build", "cookie", "section"}
 
 
 def plain(name: str) -> str:
@@ -69,8 +78,25 @@ def _words(name: str) -> list[str]:
     return [word.lower() for word in re.findall(r"[A-Z]?[a-z]+|[A-Z]+", name.partition(":")[0])]
 
 
-def all_of(*roles: str) -> set[str]:
-    return {name for role in roles for known in _TIERS[role] for name in known.split()}
+def all_of(*roles: str, tiers: int | None = None) -> set[str]:
+    """Returns the usual names of some roles, or only those of the surest tiers."""
+    return {name for role in roles for known in _TIERS[role][:tiers] for name in known.split()}
+
+
+def matching(wanted: str, header: Sequence[str]) -> list[int]:
+    """Returns the columns that are called just so, or else those that are but for case or marks."""
+    exact = [at for at, name in enumerate(header) if name == wanted]
+    return exact or [at for at, name in enumerate(header) if plain(name) == plain(wanted) != ""]
+
+
+def position(wanted: str, header: Sequence[str], label: str) -> int:
+    """Returns the one column that a name means. `label` names the table in an error."""
+    if not (places := matching(wanted, header)):
+        raise no_column(label, wanted, header)
+    if len(places) > 1:
+        spellings = " and ".join(repr(header[at]) for at in places)
+        raise Error(f"{label} has several columns {wanted!r}: {spellings}. Rename one.")
+    return places[0]
 
 
 def tier(role: str, name: str) -> int | None:
@@ -101,7 +127,26 @@ def suggests_order(name: str) -> bool:
 
 
 def suggests_response(name: str) -> bool:
-    return bool(re.search("click|clk|label|like|target|purchas|conver|watch|respon", plain(name)))
+    """Tells a flag whose 1 says that the user took to the item."""
+    return bool(_RESPONSE.search(plain(name))) and not _NO_RESPONSE.search(plain(name))
+
+
+def suggests_list(name: str) -> bool:
+    return bool(_LIST_WORDS & set(_words(name)))
+
+
+def suggests_measure(name: str) -> bool:
+    return bool(_MEASURE.search(plain(name))) and not suggests_list(name)
+
+
+def suggests_code(name: str) -> bool:
+    """Tells a column whose numbers stand for names, as versions do."""
+    return bool(_CODE_WORDS & set(_words(name)[-1:]))
+
+
+def suggests_days(name: str) -> bool:
+    """Tells a count of days, as against a day of the week."""
+    return bool(re.search("(?<!holi)(?<!birth)day|^d$", plain(name))) and "week" not in plain(name)
 
 
 def suggests_several(name: str) -> bool:
@@ -134,8 +179,7 @@ def say_nothing(header: Sequence[str]) -> bool:
 def candidates(role: str, header: Sequence[str], chosen: ColumnRoles | None) -> list[int]:
     """Returns the columns whose names fit a role best."""
     if isinstance(wanted := dict(chosen or ()).get(role), str):
-        exact = [at for at, name in enumerate(header) if name == wanted]
-        return exact or [at for at, name in enumerate(header) if plain(name) == plain(wanted) != ""]
+        return matching(wanted, header)
     tiers = [tier(role, name) for name in header]
     best = min((x for x in tiers if x is not None), default=-1)
     return [at for at, found in enumerate(tiers) if found == best]

@@ -1,5 +1,6 @@
 """What a column's values look like. Most of them decide; a bad one is refused later, by line."""
 
+import datetime
 import re
 from collections.abc import Callable, Sequence
 
@@ -23,6 +24,10 @@ _DATE_FORMS = (
 )
 _DATE = re.compile(rf"(?i)([a-z]{{3,9}},? +)?({'|'.join(_DATE_FORMS)})([T_ ,:日Z+].*)?")
 _DIGITS_OF_DATE = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\d([0-2]\d([0-5]\d){0,2})?(\.0)?")
+_FORMATS_OF_DIGITS = (
+    *("%Y%m%d", "%Y%m%d%H", "%Y%m%d%H%M", "%Y%m%d%H%M%S", "%Y%m%d%H%M%S%f"),
+    *("%Y%m", "%y%m%d", "%y%m%d%H", "%y%m%d%H%M%S"),
+)
 _CLOCK = re.compile(r"\d\d?:\d\d(:\d\d([.,]\d+)?)?( ?[AP]M)?(Z|[-+]\d\d:?\d\d)?", re.IGNORECASE)
 _IDS = {
     "user": re.compile(r"A[0-9A-Z]{9,27}|(?i:(u|user|cust|customer)[-_ ]?\d+|\S+@\S+\.\w+)"),
@@ -56,6 +61,24 @@ def is_clock(cell: str) -> bool:
 
 def is_digits_of_date(cell: str) -> bool:
     return bool(_DIGITS_OF_DATE.fullmatch(cell))
+
+
+def format_of_digits(cells: Cells) -> str | None:
+    """Returns the `date_format` by which all of some distinct numbers are dates, if there is one."""
+    for date_format in _FORMATS_OF_DIGITS:
+        least = 1 if date_format.startswith("%Y%m%d") else 10  # the others fit more by chance
+        if len(cells) >= least and all(_spells_date(cell, date_format) for cell in cells):
+            return date_format
+    return None
+
+
+def _spells_date(cell: str, date_format: str) -> bool:
+    try:
+        moment = datetime.datetime.strptime(cell, date_format)
+    except ValueError:
+        return False
+    spelt = moment.strftime(date_format)
+    return 1950 <= moment.year < 2100 and cell in (spelt, spelt[:17])  # or with milliseconds
 
 
 def fits(date_format: str | None) -> Callable[[str], bool]:

@@ -1,6 +1,5 @@
 """Which of the columns that could be a time is the event's. This goes by all of their values."""
 
-import re
 from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
@@ -18,7 +17,6 @@ from movielens_fractal.reading.values.cells import (
     missing,
 )
 
-_DIGITS_OF_CLOCK = re.compile(r"\d|(2[0-3]|[01]?\d)?([0-5]\d){1,2}")
 _COMPARED = 100_000  # rows
 _RESOLUTIONS = (86_400, 3600, 60, 1, 1e-3, 1e-6)  # in seconds
 
@@ -68,23 +66,6 @@ def choose(
             f"the time is read from {best.name}{rivals}; columns='timestamp=' leaves it out"
         )
     return best
-
-
-def check_is_no_clock(table: Table, positions: remedies.Positions, time: Candidate) -> None:
-    """Refuses a time of day in digits, such as 1905, where another column counts the days."""
-    days = [
-        at
-        for at, name in enumerate(table.names or ())
-        if at not in (*positions.values(), *time.positions)
-        and (by_name.calendar_part(name) or ("", ""))[1] == "day"
-        and "week" not in by_name.plain(name)
-        and cell_kinds.mostly(str.isdigit, table.sample[at])
-    ]
-    cells = cell_kinds.present(table.sample[time.positions[0]])
-    if days and all(map(_DIGITS_OF_CLOCK.fullmatch, cells)) and max(map(len, cells), default=0) > 2:
-        doubt = f"{time.name} may be a time of day, and {decide.name_of(table, days[0])} the day"
-        times = days[0], time.positions[0]
-        remedies.refuse(table, doubt, [positions | {"timestamp": at} for at in times])
 
 
 def check_tells_order(
@@ -253,12 +234,12 @@ def _variety(candidate: Candidate, rows: np.ndarray) -> int:
 
 
 def _scale(column: Column, date_format: str | None) -> _Scale:
-    numbers, unit = timestamps.times(column, date_format)
+    numbers, unit = timestamps.times(column, date_format, [])
     if unit is None and cell_kinds.is_digits_of_date(str(int(np.median(numbers)))):
         spelt = pc.utf8_rpad(
             pa.chunked_array([numbers.astype(np.int64)]).cast(pa.string()), 14, "0"
         )
-        numbers, unit = timestamps.times(Column(spelt, column.where), "%Y%m%d%H%M%S")
+        numbers, unit = timestamps.times(Column(spelt, column.where), "%Y%m%d%H%M%S", [])
     if unit is not None:
         parts = 1000 ** ("s", "ms", "us", "ns").index(unit)
     elif cell_kinds.is_epoch(str(middle := float(np.median(numbers)))):

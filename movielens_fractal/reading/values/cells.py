@@ -11,6 +11,8 @@ from movielens_fractal.foundations.arrays import Bools, Int32s
 from movielens_fractal.reading.roles.cell_kinds import MISSING
 from movielens_fractal.reading.table import Column
 
+_ZERO_DATE = r"^(0+([-/.]0+){2}([T ][0:.+Z]*)?|0{8}|0{14})$"  # MySQL's and SAP's gap
+
 
 def matches(texts: pa.Array | pa.ChunkedArray, pattern: str) -> Bools:
     return np.asarray(pc.match_substring_regex(texts, pattern))
@@ -57,7 +59,7 @@ def missing(column: Column) -> Bools:
     values = column.values
     if pa.types.is_integer(values.type) or pa.types.is_temporal(values.type):
         return np.asarray(pc.is_null(values))
-    return matches(as_text(values, column, "timestamp"), MISSING)
+    return matches(as_text(values, column, "timestamp"), f"{MISSING}|{_ZERO_DATE}")
 
 
 def dictionary_encoded(column: Column, role: str) -> DictionaryEncoded:

@@ -1,5 +1,6 @@
 """From a column's cells to ids and ratings, refusing what is missing or has lost digits."""
 
+import re
 import unicodedata
 
 import numpy as np
@@ -7,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from movielens_fractal.foundations.arrays import Bools, Float32s
-from movielens_fractal.reading.events import DECIMAL, Ids, ascending
+from movielens_fractal.reading.events import DECIMAL, Faults, Ids, ascending
 from movielens_fractal.reading.roles.cell_kinds import MISSING
 from movielens_fractal.reading.table import Column
 from movielens_fractal.reading.values.cells import (
@@ -18,10 +19,13 @@ from movielens_fractal.reading.values.cells import (
 )
 
 _INTEGER = r"^(0|-?[1-9]\d{0,17})$"
+_ZERO_DECIMALS = re.compile(r"^(-?\d+)[.,]0*$")
+_STAND_IN = re.compile(r"(?i)-\d+|[0-]+|9{4,}|guest|anon(ymous)?|unknown|undefined|null|none|n/?a")
+_MOST_STAND_INS = 2
 
 
 def ids(
-    cells: DictionaryEncoded, column: Column, role: str, notes: list[str], misread: bool = False
+    cells: DictionaryEncoded, column: Column, role: str, notes: list[str], misread: Faults
 ) -> Ids:
     """Returns ids in ascending order: as numbers where all are numbers, otherwise as text.
 
@@ -53,9 +57,7 @@ def ids(
             f"{texts[int(words.argmax())].as_py()[:40]!r} is read as one {role}, among numbers"
         )
     check(matches(texts, r"^\d([.,]\d+)?[eE]\+\d\d$"), lost)
-    floats = matches(texts, r"^-?\d+[.,]0$")  # whole numbers that pandas held as floats
-    if floats.all() or (not misread and (floats | matches(texts, _INTEGER)).all()):
-        texts = pc.replace_substring_regex(texts, "[.,]0$", "") if floats.any() else texts
+    texts = _without_zero_decimals(texts, misread)
 
     if matches(texts, _INTEGER).all():
         names, ranks = np.unique(texts.cast(pa.int64()).to_numpy(), return_inverse=True)
@@ -68,13 +70,50 @@ def ids(
     return Ids(ranks.astype(np.int32)[codes], names)
 
 
+def _without_zero_decimals(texts: pa.Array, misread: Faults) -> pa.Array:
+    """Makes 7 of 7.0 and of 7.00, unless other ids show that their spelling counts, as 7.1 does."""
+    zeros = "[.,]0$" if misread else r"[.,]0*$"
+    floats = matches(texts, rf"^-?\d+{zeros}")
+    if not floats.any():
+        return texts
+    others = texts.filter(~floats)
+    if misread >= Faults.OF_FORMAT_3:
+        are_whole = not len(others)
+    elif misread:
+        are_whole = matches(others, _INTEGER).all()
+    else:
+        is_thousand = floats.sum() == 1 and matches(texts, r"^(999|1[.,]000)$").sum() == 2
+        are_whole = not is_thousand and not matches(others, r"^-?(\d*[.,]\d|0\d+$)").any()
+    return pc.if_else(floats & are_whole, pc.replace_substring_regex(texts, zeros, ""), texts)
+
+
 def _note_look_alikes(names: list[str], role: str, notes: list[str]) -> None:
     seen: dict[str, str] = {}
     for name in names:
-        twin = seen.setdefault(" ".join(unicodedata.normalize("NFKC", name).split()), name)
+        look = " ".join(unicodedata.normalize("NFKC", name).split())
+        twin = seen.setdefault(_ZERO_DECIMALS.sub(r"\1", look), name)
         if twin != name:
             notes.append(f"{role} ids that only look alike stay apart: {twin!a} and {name!a}")
             return
+
+
+def note_stand_ins(ids: Ids, role: str, notes: list[str]) -> None:
+    """Notes an id with so many rows that it may stand for all who have none, as -1 does for guests.
+
+    A bestseller may have as many, so an item must also be spelt like a stand-in.
+    """
+    counts = np.bincount(ids.codes)
+    largest = np.argsort(-counts)[:_MOST_STAND_INS + 1]
+    for code in largest[:-1]:
+        name, count = str(ids.names[code]), counts[code]
+        is_usual, share = bool(_STAND_IN.fullmatch(name)), count / len(ids.codes)
+        least_share, least_lead = (0.01, 3) if is_usual and role == "user" else (0.05, 5)
+        stands_out = share >= least_share and count >= max(least_lead * counts[largest[-1]], 20)
+        if stands_out and (is_usual or role == "user"):
+            notes.append(
+                f"the {role} {name[:40]} has {share:.0%} of the rows. If that id stands for all "
+                f"unknown {role}s, empty its cells and pass drop_missing=True"
+            )
 
 
 def ratings(column: Column) -> Float32s:

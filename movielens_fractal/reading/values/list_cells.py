@@ -8,12 +8,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from movielens_fractal.errors import Error
+from movielens_fractal.reading.events import Faults
 from movielens_fractal.reading.formats import arrow
+from movielens_fractal.reading.roles.cell_kinds import MISSING
 from movielens_fractal.reading.table import Column
 from movielens_fractal.reading.values import attributes
-from movielens_fractal.reading.values.cells import matches
+from movielens_fractal.reading.values.cells import as_text, matches
 
 _LEAST_WITH_BARS = 0.1  # the share of a column's distinct cells, if it has lists
+_NULL = r"^(|NULL|null|None|nan|NaN|<NA>|N/A|#N/A|\\N)$"  # no list, even among those of words
 _QUOTED = r"""'(?:[^'\\\n]|\\.)*'|"(?:[^"\\\n]|\\.)*\""""
 _GAP = r"None|null|nan|NaN|<NA>"
 _LITERAL = rf"{_QUOTED}|{_GAP}|[-+]?(?:[\d.]+(?:e[-+]?\d+)?|inf)|[Tt]rue|[Ff]alse"
@@ -21,14 +24,22 @@ _NESTED = r"^\[\s*([\[{(]|[\w.]+\(\d+, )"  # lists, records, or calls such as da
 _ELEMENT = re.compile(rf"\s*(?:np\.\w+\(({_LITERAL})\)|({_LITERAL}))(?:\s*,|\s+|$)")
 
 
-def typed(name: str, column: Column, notes: list[str]) -> pa.Array:
-    """As `attributes.typed`, or lists of that. Text has lists in brackets, or with bars: A|B."""
+def typed(name: str, declared: str, column: Column, notes: list[str], misread: Faults) -> pa.Array:
+    """As `attributes.typed`, or lists of that. `declared` is the column's name in the header.
+
+    Text has lists in brackets, with bars as in A|B, or with spaces under RecBole's tags:token_seq.
+    """
     if arrow.is_list(column.values.type):
         lists, is_typed = column.values.combine_chunks(), True
+    elif declared.endswith((":token_seq", ":float_seq")) and not misread:
+        texts = as_text(column.values.combine_chunks(), column, name)
+        filled = pc.if_else(matches(texts, _NULL), None, texts)
+        lists, is_typed = pc.utf8_split_whitespace(filled), False
     else:
         doubts: list[str] = []
-        found = attributes.typed(name, column, doubts)
-        if not pa.types.is_dictionary(found.type) or not (split := _split(found.dictionary)):
+        found = attributes.typed(name, column, doubts, misread)
+        is_text = pa.types.is_dictionary(found.type)
+        if not is_text or not (split := _split(name, found.dictionary, doubts, misread)):
             notes += doubts
             return found
         if matches(found.dictionary, r"^\[[^,]*\s\.\.\.\s").any():
@@ -43,20 +54,29 @@ def typed(name: str, column: Column, notes: list[str]) -> pa.Array:
         lambda k: column.where(int(np.searchsorted(ends, k, "right"))),
         is_typed,
     )
-    values = attributes.typed(name, flat, notes)
+    values = attributes.typed(name, flat, notes, misread)
     return pa.LargeListArray.from_arrays(np.append(0, ends), values, mask=lists.is_null())
 
 
-def _split(texts: pa.Array) -> tuple[pa.Array, bool] | None:
+def _split(
+    name: str, texts: pa.Array, notes: list[str], misread: Faults
+) -> tuple[pa.Array, bool] | None:
     """Returns each text as a list, and whether they quote their words; or None, if they are not."""
-    if matches(texts, r"(?s)^(\[.*\])?$").all() and matches(texts, r"^\[").any():
+    bracketed, gaps = matches(texts, r"(?s)^\[.*\]$"), matches(texts, "^$" if misread else MISSING)
+    if bracketed.any() and (bracketed | gaps).all():
         if matches(texts, _NESTED).any():
             return None
-        lists = [_elements(x[1:-1].strip()) if x else None for x in texts.to_pylist()]
+        cells = pc.if_else(gaps, None, texts).to_pylist()
+        lists = [cell and _elements(cell[1:-1].strip()) for cell in cells]
         is_quoted = matches(texts, r"""[\[(\s,]['"]""").any()
         return pa.array(lists, pa.large_list(pa.string())), bool(is_quoted)
     if matches(texts, r"\|").mean() >= _LEAST_WITH_BARS:
-        return pc.split_pattern(texts, "|"), False
+        if matches(texts.filter(~gaps), r"[^\d.|e+-]").any():
+            gaps &= matches(texts, _NULL)
+        return pc.split_pattern(pc.if_else(gaps, None, texts), "|"), False
+    if bracketed.sum() >= (others := ~(bracketed | gaps)).sum() > 0:
+        cell = texts[int(others.argmax())].as_py()[:40]
+        notes.append(f"{name} is read as text, since {cell!r} is no list")
     return None
 
 

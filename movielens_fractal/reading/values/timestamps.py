@@ -21,6 +21,8 @@ _NAMED_MONTHS = ("%d %b {year}", "%b %d {year}")
 _DAY_FIRST, _MONTH_FIRST = "%d %m {year}", "%m %d {year}"
 _CLOCKS = (" %H:%M:%S", " %H:%M", "", " %I:%M:%S %p", " %I:%M %p")
 WITHOUT = "To hold out by seed instead, pass columns='timestamp='."
+_MEND = "Mend it, or empty its cell and pass drop_missing=True."
+_MOST_DATES = 0.9
 _SPELLINGS = (  # each brings a way to write dates nearer to "day month year clock"
     (r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*,? +", ""),
     (r"^([A-Za-z]+) +(\d+) (\d+:\d\d:\d\d) (\d{4})$", r"\1 \2 \4 \3"),  # as C and Twitter do
@@ -34,7 +36,9 @@ _SPELLINGS = (  # each brings a way to write dates nearer to "day month year clo
 )
 
 
-def times(column: Column, date_format: str | None) -> tuple[np.ndarray, str | None]:
+def times(
+    column: Column, date_format: str | None, notes: list[str]
+) -> tuple[np.ndarray, str | None]:
     """Returns a number for each row that is larger where the row is later, and a date's unit."""
     values = column.values
     if pa.types.is_dictionary(values.type):
@@ -52,10 +56,13 @@ def times(column: Column, date_format: str | None) -> tuple[np.ndarray, str | No
                 values = values.cast(pa.int64())  # the usual case, at a tenth of the rest's cost
         if pa.types.is_integer(values.type) or pa.types.is_floating(values.type):
             return _ordered(column, values.to_numpy()), None
+    elif pa.types.is_floating(values.type):  # digits of dates, which gaps have made floats
+        with contextlib.suppress(pa.ArrowInvalid):
+            values = values.cast(pa.int64())
 
     texts = as_text(values, column, "timestamp")
     if date_format is not None:
-        return _formatted(column, texts, date_format), "us"
+        return _formatted(column, texts, date_format, notes), "us"
     if matches(texts[:100], r"^[-+]?\d[\d.,' \x{a0}\x{202f}eE+]*$").mean() > 0.5 and not (
         matches(texts[:100], r"^\d+\.\d{1,2}\.|^\d\d? \d\d?, ").any()
     ):
@@ -64,15 +71,17 @@ def times(column: Column, date_format: str | None) -> tuple[np.ndarray, str | No
         iso = pc.replace_substring(texts, " UTC", "Z") if zone else texts
         with contextlib.suppress(pa.ArrowInvalid):
             return iso.cast(pa.timestamp("ns", zone)).to_numpy().astype(np.int64), "ns"
-    return _dates(column, texts), "us"
+    return _dates(column, texts, notes), "us"
 
 
-def _formatted(column: Column, texts: pa.ChunkedArray, date_format: str) -> np.ndarray:
+def _formatted(
+    column: Column, texts: pa.ChunkedArray, date_format: str, notes: list[str]
+) -> np.ndarray:
     if re.fullmatch("(%[YymdjHIMSUWV])+", date_format):  # a number has lost its leading zero
         width = len(date_format) + 2 * ("%Y" in date_format) + ("%j" in date_format)
-        texts = pc.utf8_lpad(texts, width, "0")
+        texts = pc.utf8_lpad(pc.replace_substring_regex(texts, r"\.0+$", ""), width, "0")
     problem = f"the date {{}} does not fit date_format={date_format!r}"
-    return _microseconds(column, date_formats.parse(texts, date_format), problem)
+    return _microseconds(column, date_formats.parse(texts, date_format), problem, notes)
 
 
 def _without_fractions(texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, Any]:
@@ -127,25 +136,32 @@ def _exact(column: Column, texts: pa.ChunkedArray, floats: np.ndarray) -> np.nda
 
 
 def _ordered(column: Column, numbers: np.ndarray) -> np.ndarray:
-    """Only the order matters, so any unit will do, unless the rows mix two or are dates."""
+    """Only the order matters, so any unit will do, unless the numbers are dates."""
     if numbers.min() >= 1 and numbers.max() < 31_130_000:
         digits = np.rint(numbers * 10_000) if numbers.max() < 13 else numbers  # as in 12.2019
         before, year = np.divmod(digits, 10_000)
         if before.min() > 0 and np.ptp(before) > 0 and (np.abs(year - 2000) < 100).all():
             problem = "the timestamp {} looks like a date that ends in its year; pass date_format="
             column.refuse(digits > 0, problem)
-    if numbers.min() >= 1e8 and numbers.max() >= 1e11:
-        seconds = numbers < 1e10
-        if seconds.any() and (seconds | (numbers >= 1e11)).all():
-            problem = "the timestamp {} is in another unit than the rows above; use one unit"
-            column.refuse(seconds != seconds[0], problem)
     return numbers
 
 
-def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
+def check_one_unit(column: Column, numbers: np.ndarray) -> None:
+    """Refuses counts since 1970 in two units, of which one is a thousandth or less of the other."""
+    if numbers.max() < 1e11 or numbers.max() < 10 * numbers.min():
+        return
+    counted = numbers > 0  # the others may stand for gaps
+    powers = np.log10(np.where(counted, numbers, numbers[counted.argmax()])) - 8
+    units, is_between = powers // 3, (powers < 0) | (powers % 3 >= 2)  # 1973 to 2286 is within
+    if is_between.sum() <= len(numbers) // 100:
+        problem = "the timestamp {} is in another unit than the rows above; use one unit"
+        column.check(~is_between & (units != units[is_between.argmin()]), problem)
+
+
+def _dates(column: Column, texts: pa.ChunkedArray, notes: list[str]) -> np.ndarray:
     may_start_with_year = matches(texts[:1], r"^\d\d[-/]\d\d?[-/]\d\d?\b")[0]
     texts, fractions = _without_fractions(texts)
-    texts, ahead = zones.taken_out(column, texts)
+    texts, ahead = zones.taken_out(column, texts, notes)
     for pattern, replacement in _SPELLINGS:
         texts = pc.replace_substring_regex(texts, pattern, replacement)
     texts = pc.utf8_trim_whitespace(texts)
@@ -160,7 +176,9 @@ def _dates(column: Column, texts: pa.ChunkedArray) -> np.ndarray:
     readings = (_parse(texts, formats) for formats in clocked)
     best, *others = sorted(readings, key=lambda reading: -reading.fits.sum())
     problem = "the timestamp {} is not a number or a known kind of date; pass date_format="
-    numbers = _microseconds(column, best, problem)
+    if best.fits.mean() > _MOST_DATES:  # then no one format would fit them all
+        problem = f"the timestamp {{}} is unlike the other dates. {_MEND}"
+    numbers = _microseconds(column, best, problem, notes)
     for other in (x for x in others if x.fits.all()):
         column.check(
             other.microseconds != numbers,
@@ -184,7 +202,8 @@ def _parse(texts: pa.ChunkedArray, formats: list[str]) -> Parsed:
     return Parsed(microseconds, fits, exists, None)
 
 
-def _microseconds(column: Column, parsed: Parsed, problem: str) -> np.ndarray:
+def _microseconds(column: Column, parsed: Parsed, problem: str, notes: list[str]) -> np.ndarray:
     column.check(~parsed.fits, problem)
-    column.check(~parsed.exists, "the date {} does not exist")
-    return parsed.microseconds - (0 if parsed.zones is None else zones.ahead(column, parsed.zones))
+    column.check(~parsed.exists, f"the date {{}} does not exist. {_MEND}")
+    ahead = 0 if parsed.zones is None else zones.ahead(column, parsed.zones, notes)
+    return parsed.microseconds - ahead

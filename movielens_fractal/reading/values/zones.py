@@ -21,15 +21,17 @@ _HOURS |= {"JST": 9, "KST": 9, "HKT": 8, "SGT": 8, "AWST": 8, "ACST": 9.5, "ACDT
 _HOURS |= {"AEST": 10, "AEDT": 11, "NZST": 12, "NZDT": 13}
 
 
-def taken_out(column: Column, texts: pa.ChunkedArray) -> tuple[pa.ChunkedArray, np.ndarray | int]:
+def taken_out(
+    column: Column, texts: pa.ChunkedArray, notes: list[str]
+) -> tuple[pa.ChunkedArray, np.ndarray | int]:
     """Returns dates without the zones after their clocks, and how far ahead those are."""
     names = pc.struct_field(pc.extract_regex(texts, _AFTER_CLOCK), "zone")
     if names.null_count == len(names):
         return texts, 0
-    return pc.replace_substring_regex(texts, _AFTER_CLOCK, r"\1"), ahead(column, names)
+    return pc.replace_substring_regex(texts, _AFTER_CLOCK, r"\1"), ahead(column, names, notes)
 
 
-def ahead(column: Column, names: pa.ChunkedArray) -> np.ndarray:
+def ahead(column: Column, names: pa.ChunkedArray, notes: list[str]) -> np.ndarray:
     """Returns microseconds. One zone for all rows decides no order, and so may be unknown."""
     encoded = pc.utf8_upper(names.fill_null("")).combine_chunks().dictionary_encode()
     distinct, codes = encoded.dictionary.to_pylist(), encoded.indices.to_numpy()
@@ -40,6 +42,17 @@ def ahead(column: Column, names: pa.ChunkedArray) -> np.ndarray:
             np.isnan(hours)[codes],
             "the zone of {} is unknown, or is the name of several. Save the times with offsets "
             "such as +05:30, or in UTC.",
+        )
+    elif np.isnan(hours).any():
+        notes.append(
+            f"the zone {distinct[0]} is unknown, or is the name of several, so the times are read "
+            "as UTC. Their order is right; for their hours, save them with an offset such as -06:00"
+        )
+    if "" in distinct and hours.any():
+        bare, zone = codes == distinct.index(""), distinct[np.flatnonzero(hours)[0]]
+        notes.append(
+            f"{bare.sum():,} time(s) have no zone or offset, as at {column.where(bare.argmax())}, "
+            f"and are read as UTC among others in {zone}. If they are local, save all with offsets"
         )
     return np.rint(np.nan_to_num(hours) * 3600).astype(np.int64)[codes] * 10**6
 

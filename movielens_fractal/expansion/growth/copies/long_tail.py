@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from movielens_fractal.expansion.growth.copies import strays
 from movielens_fractal.expansion.growth.copies.chooser import Chooser
 from movielens_fractal.expansion.growth.copies.copying import Copying
 from movielens_fractal.expansion.kernels.copies import Catalogue
@@ -40,6 +41,14 @@ class LongTail(Copying):
         step, remainder = divmod(spread, self.copies)  # as copies * spread may overflow
         copies = np.arange(self.copies)
         return copies * step + copies * remainder // self.copies
+
+    def warn(self, source: Source) -> None:
+        def width(splits: list[Int64s]) -> int:
+            times = np.concatenate(splits)
+            return int(self.config.time_spread * (int(times.max()) - int(times.min())))
+
+        if self.copies > 1:
+            strays.warn(source, self.config.time_unit, width)
 
     def summary(self, source: Source) -> list[tuple[str, str]]:
         method = f"long tail, {self.copies:,} copies of each user, seed {self.config.seed}"

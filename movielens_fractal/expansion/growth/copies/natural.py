@@ -9,6 +9,7 @@ import numpy as np
 
 from movielens_fractal.config import Config
 from movielens_fractal.errors import Error, check_int
+from movielens_fractal.expansion.growth.copies import strays
 from movielens_fractal.expansion.growth.copies.chooser import Chooser
 from movielens_fractal.expansion.growth.copies.copying import MAX_ITEMS, Copying
 from movielens_fractal.expansion.kernels import slots
@@ -109,6 +110,7 @@ class Natural(Copying):
         _log.warning("natural growth to %s times the users: %s", f"{self.copies:,}", findings)
         if self._is_estimated(source):
             warn_of_small_growth(self._new_items(source) / source.train.shape[1])
+        strays.warn(source, self.config.time_unit, lambda times: Spread.of(times[0], None).width)
 
     def summary(self, source: Source) -> list[tuple[str, str]]:
         if self.copies == 1:

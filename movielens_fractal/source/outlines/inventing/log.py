@@ -1,14 +1,17 @@
 """The log that a config's outline gives, as if it had been read from files."""
 
+import dataclasses
+
 import numpy as np
 
 from movielens_fractal.config import TABLES, Config
 from movielens_fractal.config.outline import Column, Outline
-from movielens_fractal.errors import Error, no_column
+from movielens_fractal.errors import Error
 from movielens_fractal.foundations import cache, progress
 from movielens_fractal.foundations.randomness import Purpose, derive_key
 from movielens_fractal.foundations.schema import RATING, TIMESTAMP
 from movielens_fractal.reading.events import Events, Ids, Reading
+from movielens_fractal.reading.roles import by_name
 from movielens_fractal.source.outlines.inventing import (
     columns,
     matching,
@@ -48,7 +51,9 @@ def invent(config: Config) -> tuple[Events, list[columns.Table]]:
         bar.update()
         values = {TIMESTAMP: sessions.timed(visits, moments, outline.traffic, keys[6])}
         bar.update()
-        values.update(columns.draw(x, "event", len(visits.items), keys[7]) for x in carried)
+        for name, column in carried.items():
+            attribute, drawn = columns.draw(column, "event", len(visits.items), keys[7])
+            values[dataclasses.replace(attribute, name=name)] = drawn
         counts = {"user": num_users, "item": num_items}
         tables = [
             columns.Table(role, {x.name: columns.draw(x, role, counts[role], keys[7]) for x in its})
@@ -60,19 +65,20 @@ def invent(config: Config) -> tuple[Events, list[columns.Table]]:
     return Events(user_ids, item_ids, values, Reading(len(visits.items)), time_unit="s"), tables
 
 
-def _carried(outline: Outline, config: Config) -> list[Column]:
+def _carried(outline: Outline, config: Config) -> dict[str, Column]:
     """Returns the columns that `carry` names, and any rating, which a source always has."""
-    by_name = {column.name: column for column in outline.columns["event"]}
-    rating = [by_name.pop(RATING.name)] if RATING.name in by_name else []
-    for name in config.carry or ():
-        if name not in by_name:
-            raise no_column("the outline", name, by_name)
-    return rating + [by_name[name] for name in config.carry or ()]
+    known = {column.name: column for column in outline.columns["event"]}
+    rating = {RATING.name: known.pop(RATING.name)} if RATING.name in known else {}
+    header = list(known)
+    places = {name: by_name.position(name, header, "the outline") for name in config.carry or ()}
+    return rating | {name: known[header[at]] for name, at in places.items()}
 
 
 def _tables(outline: Outline, config: Config) -> dict[str, list[Column]]:
     wanted = {field: role for field, role in TABLES.items() if getattr(config, field) is not None}
     for field, role in wanted.items():
+        if getattr(config, f"{role}_columns"):
+            raise Error(f"an outline's table comes whole; leave {role}_columns out")
         if getattr(config, field) is not True:
             raise Error(f"no table has the ids of invented {role}s; pass {field}=True or none")
         if not outline.columns[role]:

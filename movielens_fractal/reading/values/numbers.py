@@ -1,0 +1,71 @@
+"""Text as fractions, whichever of the point and the comma marks their decimals."""
+
+import decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from movielens_fractal.foundations.arrays import Int32s
+from movielens_fractal.reading.roles import by_name
+from movielens_fractal.reading.table import Column, Commas
+from movielens_fractal.reading.values.cells import matches
+
+
+def without_thousands(name: str, texts: pa.Array, notes: list[str]) -> pa.Array:
+    """Takes the marks of thousands out of a column that shows its decimal mark in some cell."""
+    cells = texts.drop_null()
+    for point, group in [(",", "."), (".", ",")]:
+        grouped = matches(cells, rf"^[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{point}]\d+)?$")
+        if not grouped.any() or not (grouped | matches(cells, rf"^[-+]?\d+([{point}]\d+)?$")).all():
+            continue
+        if (matches(cells, f"[{point}]") & ~matches(cells, _one_group(point))).any():
+            notes.append(f"in {name}, {cells[int(grouped.argmax())].as_py()} has thousands")
+            return pc.replace_substring(texts, group, "")
+    return texts
+
+
+def _one_group(mark: str) -> str:
+    return rf"^-?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
+
+
+def check_mark(name: str, texts: pa.Array, mark: str, column: Column, codes: Int32s) -> None:
+    """Refuses a comma or a point that always has three digits after it. Row t has `codes[t]`."""
+    grouped = matches(texts, _one_group(mark))
+    if grouped.any() and (grouped == matches(texts, f"[{mark}]")).all():
+        word = "comma" if mark == "," else "point"
+        problem = f"the {word} in {name} {{}} may mark decimals or thousands; save it plain"
+        column.refuse(grouped[codes], problem)
+
+
+def as_floats(texts: pa.Array) -> pa.Array:
+    return pc.replace_substring(texts, ",", ".").cast(pa.float64())
+
+
+def may_be_pair(name: str, cells: pa.Array, commas: Commas) -> str | None:
+    """Returns a cell such as "2,20", if it is as likely to be a list of two as a fraction."""
+    has_comma = matches(cells, ",")
+    if not has_comma.any() or not matches(cells, r"^\d+(,\d+)?$").all():
+        return None
+    places = np.asarray(pc.utf8_length(pc.replace_substring_regex(cells, r"^\d+,?", "")))
+    varies = places.min() < places.max()
+    # A program writes fractions with so many decimals each, or else with no 0 at their end.
+    is_odd = varies and (commas == Commas.DIVIDE or matches(cells, r",\d*0$").any())
+    is_odd = is_odd and commas != Commas.DECIMAL and not by_name.suggests_measure(name)
+    return cells[int(has_comma.argmax())].as_py() if is_odd or by_name.suggests_list(name) else None
+
+
+def merged(cells: pa.Array) -> tuple[list[str], bool]:
+    """Returns two cells that become one float, if any do, and whether they are other numbers."""
+    floats = as_floats(cells).to_numpy()
+    order = np.argsort(floats)
+    ties = np.flatnonzero(floats[order[1:]] == floats[order[:-1]])
+    pairs = zip(*(cells.take(order[x]).to_pylist() for x in (ties, ties + 1)), strict=True)
+    alike: list[str] = []
+    for pair in pairs:
+        first, second = (decimal.Decimal(cell.replace(",", ".")) for cell in pair)
+        if first != second:
+            return sorted(pair), True
+        if not alike and pair[0] != pair[1] and first != first.to_integral_value():
+            alike = sorted(pair)
+    return alike, False
