@@ -18,7 +18,7 @@ def parse_flags() -> argparse.Namespace:
     add("--only", default=[*CASES], help=", ".join(CASES), **cases)
     add("--rounds", type=int, default=3)
     add("--seconds", type=float, default=2, help="for which a stream is timed")
-    add("--write", action="store_true", help="put the tables in docs/performance.md")
+    add("--write", action="store_true", help="put the tables in the two pages that have them")
     add("--source", choices=("synthetic-20m", "synthetic-small"), default="synthetic-20m")
     add("--config", type=json.loads, default={}, help="changes, as in '{\"cols\": 160}'")
     add("--scratch", type=pathlib.Path, help="a folder to keep the cache in; it needs 30 GB")
@@ -81,14 +81,8 @@ def main() -> None:
         rounds = [one_round(flags, bench) for _ in range(flags.rounds)]
     found = tables.tables(rounds)
     print("", *(text for text in found.values() if text.count("\n") != 2), found["run"], sep="\n")
-    for name in flags.compared if flags.against else ():
-        for figure in ("rate", "seconds", "first", "memory"):
-            if text := tables.spread(
-                rounds, tables.ratio(f"{name}.{figure}", f"{name} there.{figure}")
-            ):
-                print(f"{name}, {figure} here over there: {text}")
-    if flags.write:
-        tables.write(ROOT / "docs/performance.md", found)
+    for page in ("docs/performance.md", "benchmarks/README.md") if flags.write else ():
+        tables.write(ROOT / page, found)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""From the rounds of a run to the tables of the performance page."""
+"""From the rounds of a run to the tables of the manual's page on performance, and of this folder's."""
 
 import datetime
 import importlib.metadata
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterable, Sequence
 
 import psutil
 
-from benchmarks.cases import CASES, RATIOS, SERIAL
+from benchmarks.cases import CASES, MAIN, MAIN_RATIOS, MAIN_SERIAL, RATIOS, SERIAL
 from benchmarks.harness import Figures
 
 Round = dict[str, Figures]
@@ -51,44 +51,76 @@ def ratio(above: str, below: str) -> Callable[[Round], float]:
 
 
 def tables(rounds: Sequence[Round]) -> dict[str, str]:
-    def cases(table: str) -> str:
-        unit, figure, scale = _UNITS[table]
+    """Returns each table by the name that marks its place on a page."""
+    ran = [name for name in CASES if name in rounds[0]]
+    of_kind = {
+        kind: _cases(rounds, kind, [x for x in ran if CASES[x].table == kind and x not in MAIN])
+        for kind in _UNITS
+    }
+    return of_kind | {
+        "run": _description(rounds),
+        "main": _main(rounds, [name for name in MAIN if name in ran]),
+        "main_ratios": _ratios(rounds, MAIN_RATIOS),
+        "ratios": _ratios(rounds, RATIOS),
+        "main_serial": _serial(rounds, MAIN_SERIAL),
+        "serial": _serial(rounds, SERIAL),
+        "against": _against(rounds, [name for name in ran if f"{name} there" in rounds[0]]),
+    }
 
-        def row(name: str) -> list[str]:
-            memory = max(own[name]["memory"] for own in rounds) / 1e9
-            return [
-                CASES[name].label,
-                spread(rounds, lambda x: x[name][figure] / scale),
-                f"{memory:.1f} GB",
-                *([spread(rounds, lambda x: x[name]["first"])] if table == "events" else []),
-            ]
 
-        names = [name for name, case in CASES.items() if case.table == table and name in rounds[0]]
-        return _table(
-            ["Case", unit, "Peak memory", *["Seconds to the first batch"] * (table == "events")],
-            map(row, names),
-        )
+def _row(rounds: Sequence[Round], name: str) -> list[str]:
+    _, figure, scale = _UNITS[CASES[name].table]
+    memory = max(own[name]["memory"] for own in rounds) / 1e9
+    return [CASES[name].label, spread(rounds, lambda x: x[name][figure] / scale), f"{memory:.1f}"]
 
-    def serial(name: str) -> list[str]:
+
+def _cases(rounds: Sequence[Round], kind: str, names: list[str]) -> str:
+    head, rows = ["Case", _UNITS[kind][0], "Peak GB"], [_row(rounds, name) for name in names]
+    if kind == "events":
+        head.append("Seconds to the first batch")
+        for name, row in zip(names, rows, strict=True):
+            row.append(spread(rounds, lambda x, name=name: x[name]["first"]))
+    return _table(head, rows)
+
+
+def _main(rounds: Sequence[Round], names: list[str]) -> str:
+    def row(name: str) -> list[str]:
+        (label, figure, memory), unit = _row(rounds, name), _UNITS[CASES[name].table][0]
+        return [label, f"{figure} {unit.lower().replace(' a second', '/s')}", memory]
+
+    return _table(["Case", "Rate or time", "Peak GB"], map(row, names))
+
+
+def _ratios(rounds: Sequence[Round], ratios: Sequence[tuple[str, str, str]]) -> str:
+    return _table(["Ratio", "Times"], ([x, spread(rounds, ratio(*y))] for x, *y in ratios))
+
+
+def _percent(rounds: Sequence[Round], name: str, figure: str) -> str:
+    return spread(rounds, lambda x: 100 * x[name][figure])
+
+
+def _serial(rounds: Sequence[Round], names: Sequence[str]) -> str:
+    def row(name: str) -> list[str]:
         def cap(own: Round) -> float:
             return own[name]["rate"] / max(own[name].get("lock", 0), own[name]["consumer"]) / 1e6
 
-        shares = (
-            spread(rounds, lambda x, key=key: 100 * x[name][key]) for key in ("consumer", "lock")
-        )
+        shares = (_percent(rounds, name, figure) for figure in ("consumer", "lock"))
         return [CASES[name].label, *shares, spread(rounds, cap)]
 
-    head = [
-        "Path",
-        "Consumer's thread, % of the time",
-        "Interpreter lock, %",
-        "Cap, millions a second",
-    ]
-    return {name: cases(name) for name in _UNITS} | {
-        "run": _description(rounds),
-        "ratios": _table(["Ratio", "Times"], ([x, spread(rounds, ratio(*y))] for x, *y in RATIOS)),
-        "serial": _table(head, map(serial, SERIAL)),
-    }
+    head = ["Path", "Consumer, %", "Lock, %", "Cap, millions a second"]
+    return _table(head, map(row, names))
+
+
+def _against(rounds: Sequence[Round], names: list[str]) -> str:
+    def row(name: str) -> list[str]:
+        there = f"{name} there"
+        pairs = [(f"{name}.rate", f"{there}.rate"), (f"{there}.seconds", f"{name}.seconds")]
+        speed = spread(rounds, ratio(*pairs[0])) or spread(rounds, ratio(*pairs[1]))
+        memory = spread(rounds, ratio(f"{name}.memory", f"{there}.memory"))
+        return [CASES[name].label, speed, memory, _percent(rounds, there, "lock")]
+
+    head = ["Case", "Speed here over there", "Memory here over there", "Lock there, %"]
+    return _table(head, map(row, names))
 
 
 def _description(rounds: Sequence[Round]) -> str:

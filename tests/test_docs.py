@@ -57,7 +57,7 @@ def test_code_runs(page, tmp_path, monkeypatch):
     run(blocks(page, "python"), tmp_path)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [*PAGES, ROOT / "benchmarks/README.md"], ids=lambda x: x.name)
 def test_links_lead_somewhere(page):
     for file, section in re.findall(r"\]\((?!https:)([^)#]*)#?([^)]*)", page.read_text("utf-8")):
         target = page.parent / (file or page.name)
@@ -94,6 +94,17 @@ def test_the_keras_snippet_learns_nothing_from_a_weight_of_0(tmp_path):
     assert not changed[0::2].any()
 
 
+def test_the_k_core_and_the_sample_are_what_they_are_called(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    ratings = support.ratings(users=60, items=60, density=0.13)
+    ratings.to_csv("ratings.csv", index=False)
+    names = run(blocks(ROOT / "docs/own-data.md", "python"), tmp_path)
+    log, sampled = names["log"], names["sample"].source
+    assert 0 < len(log) < len(ratings)
+    assert min(log[role].value_counts().min() for role in ("userId", "movieId")) == 5
+    assert sampled.train.nnz + sampled.test.nnz == log.userId.isin(sampled.user_ids).sum()
+
+
 def test_the_error_bar_of_16_copies_is_about_that_of_their_source(tmp_path):
     names = run(blocks(ROOT / "docs/baselines.md", "python"), tmp_path)
     over_all_users = np.std(names["hits"]) / np.sqrt(len(names["hits"]))
@@ -103,8 +114,11 @@ def test_the_error_bar_of_16_copies_is_about_that_of_their_source(tmp_path):
 @pytest.mark.slow
 def test_keras_on_jax_needs_no_tensorflow():
     support.needs("jax")
-    code = "import sys; sys.modules['tensorflow'] = None\n" + blocks(ROOT / "docs/tpu.md", "py")
-    printed = support.run("-c", code, env=os.environ | {"JAX_PLATFORMS": "cpu"}).stdout
+    start = "import sys; sys.modules['tensorflow'] = None; import movielens_fractal as mf"
+    model = re.search(r"import keras\n.*?compile.*?\n", blocks(ROOT / "docs/ncf.md", "python"), re.S)
+    code = [start, "data = mf.expand('demo')", model[0], blocks(ROOT / "docs/tpu.md", "py")]
+    environment = os.environ | {"JAX_PLATFORMS": "cpu", "KERAS_BACKEND": "jax"}
+    printed = support.run("-c", "\n".join(code), env=environment).stdout
     assert float(re.findall(r"loss: ([\d.]+)", printed)[-1]) < 0.68
 
 
