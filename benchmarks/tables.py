@@ -1,4 +1,4 @@
-"""From the rounds of a run to the tables of the manual's page on performance, and of this folder's."""
+"""From the rounds of a run to the tables of the two pages on performance."""
 
 import datetime
 import importlib.metadata

@@ -115,7 +115,9 @@ def test_the_error_bar_of_16_copies_is_about_that_of_their_source(tmp_path):
 def test_keras_on_jax_needs_no_tensorflow():
     support.needs("jax")
     start = "import sys; sys.modules['tensorflow'] = None; import movielens_fractal as mf"
-    model = re.search(r"import keras\n.*?compile.*?\n", blocks(ROOT / "docs/ncf.md", "python"), re.S)
+    model = re.search(
+        r"import keras\n.*?compile.*?\n", blocks(ROOT / "docs/ncf.md", "python"), re.S
+    )
     code = [start, "data = mf.expand('demo')", model[0], blocks(ROOT / "docs/tpu.md", "py")]
     environment = os.environ | {"JAX_PLATFORMS": "cpu", "KERAS_BACKEND": "jax"}
     printed = support.run("-c", "\n".join(code), env=environment).stdout

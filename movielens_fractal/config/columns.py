@@ -82,7 +82,9 @@ def _in_batches(name: str) -> tuple[str, str]:
     return name, f"history_{name}"
 
 
-def check_distinct(names: Sequence[tuple[str, str]], remedy: str = "Rename the column, or leave it out") -> None:
+def check_distinct(
+    names: Sequence[tuple[str, str]], remedy: str = "Rename the column, or leave it out"
+) -> None:
     """Raises if two columns, each given with its field, would have one name in a batch."""
     owners = dict.fromkeys(_TAKEN, "the batches")
     for name, field in names:
@@ -109,7 +111,9 @@ def on_top_of(earlier: ColumnRoles, advice: str) -> str:
         return f"columns={_spelt(kept | later)!r}"
 
     return (
-        advice if earlier == LISTS else re.sub(rf"\bcolumns='({_NAMED}(?:,{_NAMED})*)'", whole, advice)
+        advice
+        if earlier == LISTS
+        else re.sub(rf"\bcolumns='({_NAMED}(?:,{_NAMED})*)'", whole, advice)
     )
 
 

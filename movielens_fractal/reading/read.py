@@ -13,7 +13,14 @@ from movielens_fractal.foundations.schema import RATING, TIMESTAMP, Carried
 from movielens_fractal.reading import archives, lists
 from movielens_fractal.reading.events import Events, IdColumn, Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow, detect, item_lists, sparse
-from movielens_fractal.reading.roles import by_name, cell_kinds, clocks, decide, remedies, time_column
+from movielens_fractal.reading.roles import (
+    by_name,
+    cell_kinds,
+    clocks,
+    decide,
+    remedies,
+    time_column,
+)
 from movielens_fractal.reading.roles.remedies import Positions
 from movielens_fractal.reading.table import Column, Table
 from movielens_fractal.reading.values import attributes, ids_and_ratings, timestamps
@@ -103,9 +110,9 @@ def _events(
     timed = [positions["timestamp"]] if "timestamp" in positions else decision.times
     header = [decide.name_of(table, at) for at in range(len(table.sample))]
     others = {name: by_name.position(name, header, table.label) for name in options.carry or ()}
-    reading.columns = {x: header[positions[x]] for x in ROLES if x in positions}
     if on_roles:
         on_roles({role: _id_column(table, positions[role]) for role in ROLES[:2]})
+    reading.columns = {x: header[positions[x]] for x in ROLES if x in positions}
     repeating = [positions[role] for role in ROLES[:3] if role in positions]
     loaded = table.load([*repeating, *{*others.values()} - {*repeating, *timed}], timed)
     loaded = lists.flattened(loaded, positions["item"], table.label, options, reading)

@@ -87,7 +87,7 @@ def _data_rows(
     left_out = np.zeros(len(ids.codes), bool)
     if naming.header and not options.misread:
         plain = [by_name.plain(name) for name in naming.header]
-        for row in np.flatnonzero(ids.rows_among(set(plain))):
+        for row in np.flatnonzero(ids.rows_among(set(plain))).tolist():
             cells = {at: by_name.plain(str(x.values[row].as_py())) for at, x in loaded.items()}
             if {*cells.values()} <= {*plain}:
                 if any(cell != plain[at] for at, cell in cells.items()):
@@ -140,7 +140,9 @@ def _join(
         for name, at in named:
             later, first = (_spelt(typed[at][0], x) for x in (rows, firsts[ids.codes[rows]]))
             if len(differing := rows[later != first]):
-                problem = f"has the id {{}} twice, with another {name}; keep one row for each {role}"
+                problem = (
+                    f"has the id {{}} twice, with another {name}; keep one row for each {role}"
+                )
                 column.refuse(np.arange(len(ids.codes)) == differing[0], f"{role}_table {problem}")
     notes = [*dict.fromkeys(notes), *(note for _, at in named for note in typed[at][1])]
     if len(again):

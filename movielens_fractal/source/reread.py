@@ -21,7 +21,7 @@ def as_recorded(
 ) -> Source:
     """Returns the source with these digests: as it is read today, or else as it was then.
 
-    If only its times or columns have changed, it is returned all the same, for the caller to refuse.
+    If only its times or columns have changed, it is still returned, for the caller to refuse.
     """
     digest, today = digests.source, None
     if is_named(config.source) and not is_outline(config.source):
@@ -61,7 +61,9 @@ def _earlier_readings(
     """Yields the source with each release's faults, by any recorded columns and then without."""
     columns = {role: _column(recorded.columns.get(role)) for role in ROLES}
     as_then: list[dict[str, Any]] = [
-        {"columns": columns, "quotes": quotes} for quotes in (config.quotes, True) if recorded.columns
+        {"columns": columns, "quotes": quotes}
+        for quotes in (config.quotes, True)
+        if recorded.columns
     ]
     for faults, changes in itertools.product([*Faults][1:], [*as_then, {}]):
         with contextlib.suppress(Error):

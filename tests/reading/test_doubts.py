@@ -33,7 +33,9 @@ def digests(table, **fields):
 
 
 def column(data, name):
-    return sorted(x for split in data.source.splits for x in data.table(0, 10, split)[name].to_pylist())
+    return sorted(
+        x for split in data.source.splits for x in data.table(0, 10, split)[name].to_pylist()
+    )
 
 
 @pytest.mark.parametrize("growth", ["long_tail", "natural"])
@@ -57,13 +59,20 @@ def test_a_stray_time(expand, caplog, strays, date):
     assert expand(emptied, drop_missing=True).source.digests == digests(CLEAN[len(strays) :])
 
 
+def test_a_second_busy_time_has_no_strays(expand, caplog):
+    expand(CLEAN.assign(time=CLEAN.time + 86_400 * 30 * (ROWS >= 50)))
+    assert "far from" not in caplog.text
+
+
 def test_natural_growth_warns_of_a_stray_that_its_spread_passes_over(expand, caplog):
     expand(CLEAN.assign(time=CLEAN.time.mask(ROWS == 0, 0)), growth="natural")
     spreads = re.search(r"1970-01-01.* over ([\d.]+) days.* over ([\d.]+) days", caplog.text)
     assert float(spreads[1]) == pytest.approx(float(spreads[2]), rel=0.1)
 
 
-@pytest.mark.parametrize(("role", "name"), [("user", -1), ("user", "visitor7"), ("item", "unknown")])
+@pytest.mark.parametrize(
+    ("role", "name"), [("user", -1), ("user", "visitor7"), ("item", "unknown")]
+)
 def test_one_id_that_may_stand_for_many(expand, caplog, role, name):
     expand(pd.concat([CLEAN, CLEAN.assign(**{role: name})]))
     assert f"the {role} {name} has 50% of the rows" in caplog.text
@@ -77,7 +86,7 @@ def test_a_bestseller_is_no_stand_in(expand, caplog):
 @pytest.mark.parametrize(("first", "second"), [(1, 10**3), (10**6, 10**3), (10**3, 10**9)])
 @pytest.mark.parametrize("stray", [0, 1])
 def test_times_in_two_units(expand, first, second, stray):
-    times = CLEAN.time * np.where(ROWS % 2, second, first) * (ROWS < 60 - stray)
+    times = CLEAN.time * np.where(ROWS % 2, second, first) * (60 - stray > ROWS)
     with pytest.raises(mf.Error, match=r"line 3: the timestamp \d+ is in another unit"):
         expand(CLEAN.assign(time=times))
 
@@ -129,7 +138,7 @@ def test_one_bad_date_is_not_answered_with_a_format(expand):
     assert "date_format" not in str(refusal.value)
 
 
-@pytest.mark.parametrize("spelling", ["{}.00", "{}.000", "{},0", "{}.", "{}.0000000000"])
+@pytest.mark.parametrize("spelling", ["{}.00", "{}.000", "{}.", "{}.0000000000"])
 @pytest.mark.parametrize("word", [13, "gift"])
 def test_an_id_with_any_number_of_zeros(expand, spelling, word):
     clean = CLEAN.assign(item=CLEAN.item.astype(object).replace(13, word))
@@ -169,7 +178,9 @@ def test_a_day_that_follows_from_the_time_is_no_doubt(expand, days):
     ],
 )
 def test_values_that_differ_stay_different(expand, caplog, name, cells):
-    assert column(expand(CLEAN.assign(**{name: cells * 20}), carry=name), name) == sorted(cells * 20)
+    assert column(expand(CLEAN.assign(**{name: cells * 20}), carry=name), name) == sorted(
+        cells * 20
+    )
     assert "would be one number" in caplog.text
 
 

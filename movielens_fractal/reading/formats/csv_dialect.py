@@ -101,7 +101,10 @@ def sniff(head: str, options: ReadOptions, label: str, notes: list[str]) -> Dial
         raise Error(f"{label} has no columns that a usual separator divides; it is {verdict}")
     named = _naming(parses[separator], options)
     if (header := _named_header(parses[separator], width, options) if named else None) is None:
-        rows = list(itertools.dropwhile(lambda row: _is_title(row.fields, width), rows)) or rows
+        rows = (
+            list(itertools.dropwhile(lambda row: _is_title(row.fields, width, options), rows))
+            or rows
+        )
         if _is_header(rows[0].fields, [row.fields for row in rows[1:]], options, notes):
             header = rows[0]
         elif options.columns or options.key:  # otherwise the roles' own note says so
@@ -129,7 +132,9 @@ def sniff(head: str, options: ReadOptions, label: str, notes: list[str]) -> Dial
     return found
 
 
-def _starts_with_prose(header: list[str] | None, cells: Sequence[str], options: ReadOptions) -> bool:
+def _starts_with_prose(
+    header: list[str] | None, cells: Sequence[str], options: ReadOptions
+) -> bool:
     """Tells a first column with spaces in it, or one of words that is known to hold no ids."""
     if any(" " in cell for cell in cells):
         return True
@@ -322,7 +327,9 @@ def _padded(header: list[str], rows: list[Row], options: ReadOptions, label: str
     )
 
 
-def _is_title(fields: list[str], width: int) -> bool:
+def _is_title(fields: list[str], width: int, options: ReadOptions) -> bool:
+    if options.key and len(fields) == width == 2 and not fields[0]:  # pandas' index, and a column
+        return False
     filled = [field for field in fields if field]
     words = len(fields) != width and not any(map(cell_kinds.is_number, fields[:2]))
     return (
@@ -371,6 +378,6 @@ def _is_header(
 
 
 def _has_no_id(first: list[str], key: Key) -> bool:
-    """Tells a table's header by its cell above the ids: a name for them, or none, as from pandas."""
+    """Tells a table's header by what is above the ids: a name for them, or none, from pandas."""
     above = first[key.position or 0 :][:1]
     return any(by_name.plain(cell) in {"", *key.sure, *key.possible} for cell in above)

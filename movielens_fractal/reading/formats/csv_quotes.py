@@ -31,7 +31,9 @@ class Mended(NamedTuple):
 
 
 class Mender:
-    def __init__(self, dialect: Dialect, options: ReadOptions, label: str, notes: list[str]) -> None:
+    def __init__(
+        self, dialect: Dialect, options: ReadOptions, label: str, notes: list[str]
+    ) -> None:
         self._dialect, self._label, self._notes = dialect, label, notes
         self._quotes = quotes = options.quotes
         self._has_prose = bool(options.key) and not options.misread

@@ -64,7 +64,7 @@ def is_digits_of_date(cell: str) -> bool:
 
 
 def format_of_digits(cells: Cells) -> str | None:
-    """Returns the `date_format` by which all of some distinct numbers are dates, if there is one."""
+    """Returns the `date_format` by which all of some distinct numbers are dates, or None."""
     for date_format in _FORMATS_OF_DIGITS:
         least = 1 if date_format.startswith("%Y%m%d") else 10  # the others fit more by chance
         if len(cells) >= least and all(_spells_date(cell, date_format) for cell in cells):

@@ -44,7 +44,7 @@ def _is_within_a_day(cell: str) -> bool:
 
 
 def _starts_anew(sample: Sample, user: int, day: int, time: int) -> bool:
-    """Tells whether the time is no guide to the day, and would put some user's days out of order."""
+    """Tells a time that is no guide to the day, and would put some user's days out of order."""
     if len({len(sample[at]) for at in (user, day, time)}) > 1:  # some hold lists
         return False
     days, times = (np.array([*map(cell_kinds.number, sample[at])]) for at in (day, time))

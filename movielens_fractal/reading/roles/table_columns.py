@@ -8,7 +8,7 @@ from movielens_fractal.config.columns import is_free
 from movielens_fractal.config.table_columns import ID, TableColumns
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import Faults, IdColumn, Key
-from movielens_fractal.reading.roles import by_name
+from movielens_fractal.reading.roles import by_name, cell_kinds
 from movielens_fractal.reading.table import Table
 
 _INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas saves one with no name
@@ -158,7 +158,7 @@ def _no_ids(table: Table, unjoined: Naming, log: IdColumn) -> Error:
     called = f"{log.name!r} as in the source, or " if log.name not in (None, f"{role}_id") else ""
     has = ", ".join(map(repr, header[:20])) if header else "none"
     distinct = (at for at, cells in enumerate(table.sample) if len(set(cells)) == len(cells))
-    key = next(distinct, 0)
+    key = next((at for at in distinct if not cell_kinds.has_fractions(table.sample[at])), 0)
     return Error(
         f"{role}_table needs a header with one column of ids, called {called}{role}_id; it has "
         f"{has}. If column {key + 1} holds them, pass {unjoined.option(key)}, or names of your own."

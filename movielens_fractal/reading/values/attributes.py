@@ -22,8 +22,9 @@ _INTEGER, _BOOLEAN = r"^(0|-?[1-9]\d{0,18})$", "(?i)^(true|false)$"
 _NUMBER = DECIMAL.replace(r"\.", "[.,]") + "|(?i)^[-+]?inf(inity)?$"
 _CODE = r"^(-?0\d|\+?\d{16,}$)"  # a number's digits that stand for a name, as in 007
 _DIGITS = r"\d[\d.,' \x{a0}\x{202f}]*"
-_AMOUNT = (  # a number with its currency or its unit, or with its thousands marked
-    rf"^[-(]?([A-Z]{{0,3}}\p{{Sc}} ?-?|[A-Z]{{3}} ){_DIGITS}\)?$|^-?{_DIGITS}(\p{{Sc}}|%|\pL{{1,3}})$"
+_AMOUNT = (  # a number after its currency, before its unit, or with its thousands marked
+    rf"^[-(]?([A-Z]{{0,3}}\p{{Sc}} ?-?|[A-Z]{{3}} ){_DIGITS}\)?$"
+    rf"|^-?{_DIGITS}(\p{{Sc}}|%|\pL{{1,3}})$"
     r"|^-?\d{1,3}([.,' \x{a0}\x{202f}]\d{3})+([.,]\d+)?$"
 )
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}

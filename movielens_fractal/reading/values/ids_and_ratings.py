@@ -80,7 +80,7 @@ def _without_zero_decimals(texts: pa.Array, misread: Faults) -> pa.Array:
     if misread >= Faults.OF_FORMAT_3:
         are_whole = not len(others)
     elif misread:
-        are_whole = matches(others, _INTEGER).all()
+        are_whole = bool(matches(others, _INTEGER).all())
     else:
         is_thousand = floats.sum() == 1 and matches(texts, r"^(999|1[.,]000)$").sum() == 2
         are_whole = not is_thousand and not matches(others, r"^-?(\d*[.,]\d|0\d+$)").any()
@@ -103,7 +103,7 @@ def note_stand_ins(ids: Ids, role: str, notes: list[str]) -> None:
     A bestseller may have as many, so an item must also be spelt like a stand-in.
     """
     counts = np.bincount(ids.codes)
-    largest = np.argsort(-counts)[:_MOST_STAND_INS + 1]
+    largest = np.argsort(-counts)[: _MOST_STAND_INS + 1]
     for code in largest[:-1]:
         name, count = str(ids.names[code]), counts[code]
         is_usual, share = bool(_STAND_IN.fullmatch(name)), count / len(ids.codes)

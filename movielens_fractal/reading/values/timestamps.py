@@ -148,7 +148,7 @@ def _ordered(column: Column, numbers: np.ndarray) -> np.ndarray:
 
 def check_one_unit(column: Column, numbers: np.ndarray) -> None:
     """Refuses counts since 1970 in two units, of which one is a thousandth or less of the other."""
-    if numbers.max() < 1e11 or numbers.max() < 10 * numbers.min():
+    if numbers.max() < 1e11 or numbers.max() / 10 < numbers.min():
         return
     counted = numbers > 0  # the others may stand for gaps
     powers = np.log10(np.where(counted, numbers, numbers[counted.argmax()])) - 8
