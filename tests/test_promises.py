@@ -22,6 +22,11 @@ FIELDS = {"mean_keep_rate": 0.6, "seed": 3, "with_ratings": True}
 BUILD = "tensorflow_datasets/movielens_fractal/2x2_cdd97b2f2886e025/1.0.0"
 PUBLISHED = "train=train.csv,validation=validation.csv,test=test.csv"
 SHOP = "--source", "events.csv", "--item-table", "items.csv", "--user-table", "users.csv"
+MISREAD_BY_FORMAT_4 = [
+    *("table_two_ids", "table_commas", "table_thousands", "table_two_lines", "table_comment"),
+    *("table_backslashes", "table_gaps", "table_typed", "table_other_column"),
+    *("log_zeros", "log_two_units", "log_cookies", "log_seconds_of_days"),
+]
 
 
 def unpack(commit, folder, monkeypatch):
@@ -162,6 +167,19 @@ def test_a_later_build_is_found_under_its_name_and_verifies(request, release, fi
 )
 def test_an_export_of_the_fourth_release_verifies(format_4, folder, flags):
     assert command("verify", folder, *flags) == 0
+
+
+@pytest.mark.parametrize("name", MISREAD_BY_FORMAT_4)
+def test_what_the_fourth_release_misread_verifies(tmp_path, monkeypatch, caplog, name):
+    unpack("ca7baab_misread", tmp_path, monkeypatch)
+    is_table = name.startswith("table")
+    files = (
+        ("--item-table", f"{name}.csv", "--source", "log.csv")
+        if is_table
+        else ("--source", f"{name}.csv")
+    )
+    assert command("verify", name, *files) == 0
+    assert "may be a misreading" in caplog.text
 
 
 def test_an_export_of_overlapping_files_is_not_taken_for_a_new_one(format_4, capsys):

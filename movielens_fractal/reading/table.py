@@ -18,12 +18,13 @@ Where = Callable[[int], str]  # names the place of a row, for a message
 Sample = Sequence[Sequence[str]]  # some cells of each column, as text
 
 
-class Commas(enum.Enum):
-    """What a comma between digits is likely to mean, going by the rest of a file."""
+class Commas(enum.Flag):
+    """What the rest of a text file tells of a comma between digits."""
 
-    UNKNOWN = enum.auto()
-    DIVIDE = enum.auto()  # in a table whose fields they divide, and which may have lists
-    DECIMAL = enum.auto()  # in a file with semicolons, and numbers such as 2,5
+    UNKNOWN = 0
+    DIVIDE = enum.auto()  # they divide the fields of a table, which may have lists
+    SPARED = enum.auto()  # semicolons divide its fields, as where commas mark decimals
+    DECIMAL = enum.auto()  # some column has numbers such as 2,5
 
 
 class Column(NamedTuple):

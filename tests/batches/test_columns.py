@@ -161,7 +161,7 @@ def test_an_outcome_is_no_feature_by_default():
         ({"label": {"quantity": [77]}}, "quantity is never 77"),
         ({"label": {"quantity": range(50, 99)}}, "quantity is never range"),
         ({"label": {"kind": [["buy"]]}}, "must list single values"),
-        ({"label": "kind"}, "kind is text; name its positive values"),
+        ({"label": "kind"}, "kind is text, with .*; name its positive values"),
         ({"label": "rating"}, "with_ratings=True"),
         ({"label": "dwell", "known": ["dwell"]}, "dwell is the label"),
         ({"known": ["devise"]}, "Did you mean 'device'"),

@@ -110,9 +110,19 @@ def test_amounts_that_stay_text_get_a_note(expand, caplog, cell):
     assert re.findall(r"(\w+) is read as text", caplog.text) == ["cost"]
 
 
-def test_a_point_beside_another_columns_decimal_commas_is_refused(expand):
-    table = lines("item_id;price;sold", "{k};{k},5;{k}", "2;2,5;1.299")
-    (remedy,) = offered(lambda: expand(table), "line 3: the point in sold '1.299' may mark")
+@pytest.mark.parametrize("separator", ";\t")
+@pytest.mark.parametrize("group", ". \u202f")
+def test_thousands_beside_another_columns_decimal_commas(expand, separator, group):
+    table = lines("item_id;price;sold", "{k};{k}_000,5;{k}", "2;2,5;1_299")
+    data = expand(
+        table.replace(";", separator).replace("_0", f"{group}0").replace("_2", f"{group}2")
+    )
+    assert [x[:2] for x in features(data).values()] == [[1000.5, 2.5], [1, 1299]]
+
+
+def test_points_that_could_all_be_either_are_refused(expand):
+    table = lines("item_id;price;north", "{k};{k},5;48.{k:03}")
+    (remedy,) = offered(lambda: expand(table), "line 2: the point in north '48.001' may mark")
     assert features(expand(table, item_columns=remedy)) == {"price": PRICES}
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import itertools
 import re
 from collections.abc import Iterator, Sequence
 
@@ -15,6 +14,7 @@ from movielens_fractal.foundations import parallel
 from movielens_fractal.reading.events import ReadOptions
 from movielens_fractal.reading.formats import csv_dialect, csv_quotes
 from movielens_fractal.reading.formats.lines import Chunk, Text
+from movielens_fractal.reading.roles import by_name
 from movielens_fractal.reading.table import (
     FIRST_ROWS,
     RUN_ROWS,
@@ -28,6 +28,7 @@ from movielens_fractal.reading.table import (
 MAX_LINE_BYTES = 1 << 17  # also the longest field of the standard `csv` module
 # All later work then runs on the distinct values.
 _DICTIONARY = pa.dictionary(pa.int32(), pa.string())
+_DECIMAL_COMMA = re.compile(r"-?\d[\d.\s]*,(\d\d?|\d{4,})")
 
 
 def table(
@@ -42,7 +43,7 @@ def table(
         found = {at: concatenated([piece[at] for piece in pieces]) for at in types}
         if not text.ends_line and (last := len(dialect.numeric) - 1) in others:
             _check_last_timestamp(found[last])
-        commas = _commas(dialect, options)
+        commas = _commas(dialect, options) if options.key or options.carry else Commas.UNKNOWN
         return {at: column._replace(commas=commas) for at, column in found.items()}
 
     def throughout() -> Sample:
@@ -54,10 +55,14 @@ def table(
 
 
 def _commas(dialect: csv_dialect.Dialect, options: ReadOptions) -> Commas:
-    if dialect.separator.mark == ";":
-        numbers = itertools.chain(*itertools.compress(dialect.sample, dialect.numeric))
-        return Commas.DECIMAL if any("," in cell for cell in numbers) else Commas.UNKNOWN
-    return Commas.DIVIDE if options.key and dialect.separator.mark == "," else Commas.UNKNOWN
+    mark, names = dialect.separator.mark, dialect.header or [""] * len(dialect.sample)
+    commas = Commas.SPARED if mark == ";" else Commas.UNKNOWN
+    commas |= Commas.DIVIDE if options.key and mark == "," else Commas.UNKNOWN
+    for name, cells in zip(names, dialect.sample, strict=True):
+        may_be_lists = mark != ";" and not by_name.suggests_measure(name)
+        if not may_be_lists and any(map(_DECIMAL_COMMA.fullmatch, cells)):
+            return commas | Commas.DECIMAL
+    return commas
 
 
 def _tidied(text: Text, dialect: csv_dialect.Dialect) -> Iterator[Chunk]:

@@ -89,7 +89,7 @@ def _parsed(name: str, column: Column, notes: list[str], misread: Faults) -> pa.
     filled = pc.if_else(gaps, None, texts)
     is_text = column.is_typed and "string" in str(distinct.type)
     if not (is_text or misread or has_codes.any()):
-        filled = numbers.without_thousands(name, filled, notes)
+        filled = numbers.without_thousands(name, filled, column.commas, notes)
 
     def all_are(pattern: str) -> bool:
         return not is_text and not gaps.all() and bool(matches(filled.drop_null(), pattern).all())
@@ -102,7 +102,7 @@ def _parsed(name: str, column: Column, notes: list[str], misread: Faults) -> pa.
     if all_are(_NUMBER) and not has_codes.any():
         if misread or not (cause := _why_no_fractions(name, filled.drop_null(), column, notes)):
             has_commas = matches(texts, ",").any()
-            if has_commas or (column.commas == Commas.DECIMAL and not misread):
+            if has_commas or (Commas.DECIMAL in column.commas and not misread):
                 mark = "," if has_commas else "."
                 numbers.check_mark(name, filled.fill_null(""), mark, column, codes)
             return numbers.as_floats(filled).take(codes)

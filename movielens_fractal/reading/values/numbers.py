@@ -11,17 +11,22 @@ from movielens_fractal.reading.roles import by_name
 from movielens_fractal.reading.table import Column, Commas
 from movielens_fractal.reading.values.cells import matches
 
+_SPACES = r" '\x{a0}\x{202f}"
+_MARKS = [(",", "."), (".", ","), (",", _SPACES), (".", _SPACES)]  # of decimals, and of thousands
 
-def without_thousands(name: str, texts: pa.Array, notes: list[str]) -> pa.Array:
-    """Takes the marks of thousands out of a column that shows its decimal mark in some cell."""
+
+def without_thousands(name: str, texts: pa.Array, commas: Commas, notes: list[str]) -> pa.Array:
+    """Takes the marks of thousands out of a column, if it or its file shows the decimal mark."""
     cells = texts.drop_null()
-    for point, group in [(",", "."), (".", ",")]:
+    for point, group in _MARKS:
         grouped = matches(cells, rf"^[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{point}]\d+)?$")
-        if not grouped.any() or not (grouped | matches(cells, rf"^[-+]?\d+([{point}]\d+)?$")).all():
+        if not grouped.any():
             continue
-        if (matches(cells, f"[{point}]") & ~matches(cells, _one_group(point))).any():
+        is_shown = (matches(cells, f"[{point}]") & ~matches(cells, _one_group(point))).any()
+        is_shown |= point == "," and Commas.DECIMAL in commas and not grouped.all()
+        if is_shown and (grouped | matches(cells, rf"^[-+]?\d+([{point}]\d+)?$")).all():
             notes.append(f"in {name}, {cells[int(grouped.argmax())].as_py()} has thousands")
-            return pc.replace_substring(texts, group, "")
+            return pc.replace_substring_regex(texts, f"[{group}]", "")
     return texts
 
 
@@ -50,8 +55,8 @@ def may_be_pair(name: str, cells: pa.Array, commas: Commas) -> str | None:
     places = np.asarray(pc.utf8_length(pc.replace_substring_regex(cells, r"^\d+,?", "")))
     varies = places.min() < places.max()
     # A program writes fractions with so many decimals each, or else with no 0 at their end.
-    is_odd = varies and (commas == Commas.DIVIDE or matches(cells, r",\d*0$").any())
-    is_odd = is_odd and commas != Commas.DECIMAL and not by_name.suggests_measure(name)
+    is_odd = varies and (Commas.DIVIDE in commas or matches(cells, r",\d*0$").any())
+    is_odd = is_odd and Commas.SPARED not in commas and not by_name.suggests_measure(name)
     return cells[int(has_comma.argmax())].as_py() if is_odd or by_name.suggests_list(name) else None
 
 
