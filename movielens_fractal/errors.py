@@ -17,8 +17,9 @@ _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069]")
 class Error(ValueError):
     """Something that is the user's to fix. The message names the cause and the remedy."""
 
-    def __str__(self) -> str:
-        return printable_lines(super().__str__())
+    def __init__(self, *args: object) -> None:
+        # TFDS would raise another type in place of an exception with a `__str__` of its own.
+        super().__init__(*(printable_lines(x) if isinstance(x, str) else x for x in args))
 
 
 def printable(text: str) -> str:

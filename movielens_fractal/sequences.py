@@ -136,7 +136,8 @@ def event_batches(
             interval: {"rating": range(4, 6)} is 1 from 4 up to 6, so for 4.5 too.
         known: The carried columns of the event itself to give. Any other could be its outcome.
             With a label, that goes for the rating too.
-        features: The columns to give for histories, items and users. The default is all.
+        features: The columns to give for histories, items and users. The default is all. A column
+            of lists such as "tags" comes padded with 0, and with "tags_lengths".
 
     The other arguments are as in `train_batches`.
 

@@ -4,8 +4,6 @@ import re
 from collections.abc import Collection, Iterable, Mapping, Sequence, Set
 from typing import Any
 
-import numpy as np
-
 from movielens_fractal.errors import Error, check_int, suggestion
 
 ROLES = ("user", "item", "rating", "timestamp")
@@ -46,7 +44,7 @@ def checked_columns(columns: Any) -> ColumnRoles | None:
         listed = {_role(role) for role, _ in pairs}
         listed |= {"item"} if "items" in listed else set()
         pairs += [(role, None) for role in ROLES if role not in listed]
-    elif isinstance(columns, Sequence) and all(np.shape(pair) == (2,) for pair in columns):
+    elif isinstance(columns, Sequence) and all(map(_is_pair, columns)):
         pairs = list(columns)
     else:
         raise Error(f"columns must be like 'item,user,rating' or {{'user': 'uid'}}: {columns!r}")
@@ -59,6 +57,10 @@ def checked_columns(columns: Any) -> ColumnRoles | None:
         if not isinstance(column, str | None):
             chosen[role] = check_int(f"the position of the {role} column", column, 0)
     return tuple((role, chosen[role]) for role in _SPELT_ROLES if role in chosen)
+
+
+def _is_pair(given: Any) -> bool:
+    return isinstance(given, Collection) and not isinstance(given, str) and len(given) == 2
 
 
 def checked_carry(carry: Any) -> tuple[str, ...] | None:

@@ -3,8 +3,6 @@
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
 from movielens_fractal.errors import Error, check_int
 
 ID = "id"  # the name of the column by which a table is joined
@@ -18,7 +16,7 @@ def checked(role: str, given: Any) -> TableColumns | None:
     if given is None:
         return None
     field, pairs = f"{role}_columns", _pairs(given)
-    if not pairs or not all(isinstance(name, str) and name and at != "" for name, at in pairs):
+    if not pairs or not all(isinstance(name, str) and name and str(at) for name, at in pairs):
         raise Error(
             f"{field} must be like 'id,title,-,genres' or {{'id': 'sku', 'stars': 'rating'}}, "
             f"got {given!r}"
@@ -46,13 +44,14 @@ def _pairs(given: Any) -> list[tuple[Any, Any]]:
     if isinstance(given, Mapping):
         return list(given.items())
     if isinstance(given, str):
-        words = [word.strip() for word in given.split(",")]
-        if "=" in given:  # among such pairs, a word alone keeps its name
-            sides = (word.split("=", 1) for word in words)
-            return [(x[0].strip(), x[-1].strip()) for x in sides]
-        given = words
+        given = [word.strip() for word in given.split(",")]
+    given = given.tolist() if hasattr(given, "tolist") else given  # NumPy's or pandas'
     if not isinstance(given, Sequence):
         return []
+    if all(isinstance(word, str) for word in given) and "=" in "".join(given):
+        sides = (word.split("=", 1) for word in given)  # a word alone keeps its name
+        return [(x[0].strip(), x[-1].strip()) for x in sides]
     if all(isinstance(name, str | None) for name in given):
         return [(name, at) for at, name in enumerate(given) if name not in (None, "", "-")]
-    return [*map(tuple, given)] if all(np.shape(pair) == (2,) for pair in given) else []
+    are_pairs = all(isinstance(pair, list | tuple) and len(pair) == 2 for pair in given)
+    return [*map(tuple, given)] if are_pairs else []

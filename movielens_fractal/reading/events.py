@@ -12,7 +12,7 @@ import numpy as np
 
 from movielens_fractal.config.columns import ColumnRoles
 from movielens_fractal.config.table_columns import TableColumns
-from movielens_fractal.errors import Error
+from movielens_fractal.errors import Error, printable
 from movielens_fractal.foundations.arrays import Int32s
 from movielens_fractal.foundations.schema import Carried
 
@@ -106,7 +106,9 @@ class Reading:
         except Error as error:
             named = {role.removesuffix("s") for role, _ in given or ()}
             if self.columns.keys() - named and not hasattr(error, "options"):  # a doubt shows it
-                error.args = (f"{error} (The columns were taken to be: {self.roles()}.)",)
+                error.args = (
+                    f"{error} (The columns were taken to be: {printable(self.roles())}.)",
+                )
             raise
 
     def to_json(self) -> dict[str, Any]:

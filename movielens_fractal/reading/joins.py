@@ -27,6 +27,7 @@ class Join(NamedTuple):
     row_of: dict[str, int]
     columns: dict[str, pa.Array]  # as `attributes.typed` gives them, or lists of such
     notes: list[str]
+    fault: Error | None  # of its ids, such as one that comes twice
 
     @property
     def role(self) -> str:
@@ -40,9 +41,10 @@ class Join(NamedTuple):
         """Returns the columns with a row for each of the source's ids, and the notes on them."""
         rows, field = self.rows(ids), f"{self.role}_table"
         if not (known := rows >= 0).any():
+            example = next(iter(self.row_of), "")
             raise Error(
                 f"{field} matches no {self.role} of the source: it has ids such as "
-                f"{next(iter(self.row_of))!r}, and the source such as {str(ids[0])!r}. If another "
+                f"{example!r}, and the source such as {str(ids[0])!r}. If another "
                 f"column holds them, call it 'id' in {self.role}_columns=."
             )
         notes = [*self.notes, *([] if known.all() else [self._misses(ids, known)])]
@@ -70,8 +72,13 @@ def only_one(joins: Sequence[Join], ids: np.ndarray) -> Join:
     rivals = [
         join
         for join, its_rows, count in zip(joins, rows, counts, strict=True)
-        if 2 * count >= counts[first] and (its_rows != rows[first]).any()
+        if not join.fault and 2 * count >= counts[first] and (its_rows != rows[first]).any()
     ]
+    if fault := joins[first].fault:
+        options = " or ".join(join.naming.option(join.key) for join in rivals)
+        raise (
+            Error(f"{fault} If another column holds the ids, pass {options}.") if rivals else fault
+        )
     if rivals:
         naming, keys = joins[0].naming, [join.key for join in (joins[first], *rivals)]
         names = " or by ".join(repr((naming.header or ())[at]) for at in keys)

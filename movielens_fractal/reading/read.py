@@ -22,7 +22,7 @@ from movielens_fractal.reading.roles import (
     time_column,
 )
 from movielens_fractal.reading.roles.remedies import Positions
-from movielens_fractal.reading.table import Column, Table
+from movielens_fractal.reading.table import TABLE_LABEL, Column, Table
 from movielens_fractal.reading.values import attributes, ids_and_ratings, timestamps
 from movielens_fractal.reading.values.cells import (
     DictionaryEncoded,
@@ -63,8 +63,8 @@ def from_memory(
     if getattr(source, "ndim", 2) != 2:
         raise Error(f"source must have rows and columns, got a {type(source).__name__}")
     if hasattr(source, "tocoo"):
-        sparse.check_not_ordered(options, arrow.TABLE_LABEL)
-        table = sparse.table(source, arrow.TABLE_LABEL, reading)
+        sparse.check_not_ordered(options, TABLE_LABEL)
+        table = sparse.table(source, TABLE_LABEL, reading)
     else:
         table = arrow.in_memory(source)
     with reading.showing_guess(options.columns):

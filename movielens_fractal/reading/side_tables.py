@@ -9,7 +9,7 @@ import pyarrow as pa
 from etils import epath
 
 from movielens_fractal.errors import Error
-from movielens_fractal.foundations.arrays import Bools
+from movielens_fractal.foundations.arrays import Bools, Int64s
 from movielens_fractal.reading import archives
 from movielens_fractal.reading.events import IdColumn, Reading, ReadOptions
 from movielens_fractal.reading.formats import arrow, detect
@@ -50,19 +50,17 @@ def _read(
         if options.quotes is False and naming.header and naming.header[naming.keys[0]][:1] == '"':
             raise Error(f"{role}_table has its header in quotes; leave quotes=False out")
         loaded = table.load(sorted({*naming.keys, *(at for _, at in naming.columns)}), [])
+    if keys := [at for at in naming.keys if not pa.types.is_nested(loaded[at].values.type)]:
+        naming = naming._replace(keys=keys)
     kept = _data_rows(naming, loaded, options, notes)
     loaded = {at: column.select(kept) for at, column in loaded.items()}
     typed = _typed(naming, loaded, options)
-
-    joins, faults = [], {}
-    for at in naming.keys:
-        try:
-            joins.append(_join(naming, at, loaded[at], typed, options, notes))
-        except Error as error:
-            faults[at] = error
-    if fault := faults.get(naming.keys[0]):
-        other = joins and f". If another column holds the ids, pass {naming.option(joins[0].key)}."
-        raise Error(f"{fault}{other or ''}")
+    joins = [_join(naming, naming.keys[0], loaded, typed, options, notes)]
+    for at in naming.keys[1:]:
+        with contextlib.suppress(Error):  # it cannot hold ids, then
+            joins.append(_join(naming, at, loaded, typed, options, notes))
+    if len(joins) == 1 and joins[0].fault:
+        raise joins[0].fault
     return joins
 
 
@@ -96,21 +94,27 @@ def _data_rows(
                 left_out[row] = True
         if left_out.any():
             notes.append(f"{left_out.sum():,} repeated header(s) are skipped")
-    if (absent := ids.missing()).any():
-        if not options.drop_missing:
-            remedy = f"To drop all {absent.sum():,} such row(s), pass drop_missing=True."
-            column.refuse(absent, f"the {role} id of {role}_table is missing. {remedy}")
-        notes.append(f"dropped {absent.sum():,} row(s) with no id")
+    absent = np.all([dictionary_encoded(loaded[at], role).missing() for at in naming.keys], axis=0)
+    if absent.any():
+        _drop(absent, column, role, options, notes)
     if (left_out | absent).all():
         raise Error(f"{role}_table has no rows")
     return ~(left_out | absent)
+
+
+def _drop(absent: Bools, ids: Column, role: str, options: ReadOptions, notes: list[str]) -> None:
+    """Notes the rows that have no id, if they may be dropped, and otherwise refuses them."""
+    if not options.drop_missing:
+        remedy = f"To drop all {absent.sum():,} such row(s), pass drop_missing=True."
+        ids.refuse(absent, f"the {role} id of {role}_table is missing. {remedy}")
+    notes.append(f"dropped {absent.sum():,} row(s) with no id")
 
 
 def _typed(naming: Naming, loaded: dict[int, Column], options: ReadOptions) -> Typed:
     """If some columns cannot be read, the refusal gives the option that reads the others."""
     typed: Typed = {}
     faults: dict[int, Error] = {}
-    for name, at in naming.columns:
+    for name, at in naming.columns if naming.keys[1:] else naming.besides(naming.keys[0]):
         its_notes: list[str] = []
         declared = naming.header[at] if naming.header else name
         try:
@@ -126,29 +130,46 @@ def _typed(naming: Naming, loaded: dict[int, Column], options: ReadOptions) -> T
 
 
 def _join(
-    naming: Naming, key: int, column: Column, typed: Typed, options: ReadOptions, notes: list[str]
+    naming: Naming,
+    key: int,
+    loaded: dict[int, Column],
+    typed: Typed,
+    options: ReadOptions,
+    notes: list[str],
 ) -> Join:
-    """Returns the table by one column of ids. An id may come again only in a row that is equal."""
-    role, named = naming.role, naming.besides(key)
-    cells = dictionary_encoded(column, role)
-    column.check(cells.missing(), f"the {role} id of {role}_table is missing")
-    ids = ids_and_ratings.ids(cells, column, role, [], options.misread)
-    firsts = np.unique(ids.codes, return_index=True)[1]
-    again = np.flatnonzero(firsts[ids.codes] != np.arange(len(ids.codes)))
-    for start in range(0, len(again), SAMPLE_ROWS):
-        rows = again[start : start + SAMPLE_ROWS]
-        for name, at in named:
-            later, first = (_spelt(typed[at][0], x) for x in (rows, firsts[ids.codes[rows]]))
-            if len(differing := rows[later != first]):
-                problem = (
-                    f"has the id {{}} twice, with another {name}; keep one row for each {role}"
-                )
-                column.refuse(np.arange(len(ids.codes)) == differing[0], f"{role}_table {problem}")
+    """Returns the table by one column of ids. A fault of those counts only if it is so joined."""
+    role, named, fault = naming.role, naming.besides(key), None
+    columns = {name: typed[at][0] for name, at in named}
     notes = [*dict.fromkeys(notes), *(note for _, at in named for note in typed[at][1])]
-    if len(again):
-        notes.append(f"{len(again):,} row(s) that repeat another are skipped")
+    cells = dictionary_encoded(loaded[key], role)
+    absent = cells.missing()
+    rows, column = np.flatnonzero(~absent), loaded[key].select(~absent)
+    ids = ids_and_ratings.ids(cells.select(~absent), column, role, [], options.misread)
+    firsts = rows[np.unique(ids.codes, return_index=True)[1]]
+    try:
+        if absent.any():
+            _drop(absent, loaded[key], role, options, notes)
+        if (again := rows != firsts[ids.codes]).any():
+            _check_equal(rows[again], firsts[ids.codes[again]], columns, loaded[key], role)
+            notes.append(f"{again.sum():,} row(s) that repeat another are skipped")
+    except Error as error:
+        fault = error
     row_of = dict(zip(map(str, ids.names.tolist()), firsts.tolist(), strict=True))
-    return Join(naming, key, row_of, {name: typed[at][0] for name, at in named}, notes)
+    return Join(naming, key, row_of, columns, notes, fault)
+
+
+def _check_equal(
+    later: Int64s, first: Int64s, columns: dict[str, pa.Array], ids: Column, role: str
+) -> None:
+    """Refuses rows that have the id of an earlier row each, unless they have all its values."""
+    for start in range(0, len(later), SAMPLE_ROWS):
+        rows, earlier = later[start:][:SAMPLE_ROWS], first[start:][:SAMPLE_ROWS]
+        for name, values in columns.items():
+            if len(differing := rows[_spelt(values, rows) != _spelt(values, earlier)]):
+                problem = (
+                    f"has the id {{}} twice, with another {name}; keep one row for each {role}."
+                )
+                ids.refuse(np.arange(len(values)) == differing[0], f"{role}_table {problem}")
 
 
 def _spelt(values: pa.Array, rows: np.ndarray) -> np.ndarray:

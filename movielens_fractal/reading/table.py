@@ -13,6 +13,7 @@ from movielens_fractal.errors import Error
 from movielens_fractal.foundations.arrays import Bools
 
 SAMPLE_ROWS, FIRST_ROWS, RUN_ROWS = 1000, 200, 50
+TABLE_LABEL = "the table"  # of one in memory
 
 Where = Callable[[int], str]  # names the place of a row, for a message
 Sample = Sequence[Sequence[str]]  # some cells of each column, as text

@@ -140,19 +140,20 @@ def test_one_bad_date_is_not_answered_with_a_format(expand):
 
 @pytest.mark.parametrize("spelling", ["{}.00", "{}.000", "{}.", "{}.0000000000"])
 @pytest.mark.parametrize("word", [13, "gift"])
-def test_an_id_with_any_number_of_zeros(expand, spelling, word):
+def test_an_id_with_any_number_of_zeros(expand, caplog, spelling, word):
     clean = CLEAN.assign(item=CLEAN.item.astype(object).replace(13, word))
     items = [spelling.format(x) if k % 2 and x != word else x for k, x in enumerate(clean.item)]
     assert expand(clean.assign(item=items)).source.digests == digests(clean)
+    assert "are read as one item" in caplog.text
 
 
-@pytest.mark.parametrize("ids", [["7", "7.0", "7.1"], ["1", "999", "1.000"]])
+@pytest.mark.parametrize("ids", [["7", "7.0", "7.1"], ["1", "999", "1.000"], ["1", "1.0", *"abcd"]])
 def test_ids_whose_decimals_count_stay_apart_with_a_note(expand, caplog, ids):
-    assert sorted(expand(CLEAN.assign(item=ids * 20)).source.item_ids) == sorted(ids)
+    assert sorted(expand(CLEAN.assign(item=ids * (60 // len(ids)))).source.item_ids) == sorted(ids)
     assert "ids that only look alike stay apart" in caplog.text
 
 
-@pytest.mark.parametrize("day", ["day", "days_since_start", "DayOfYear"])
+@pytest.mark.parametrize("day", ["day", "days_since_start", "DayOfYear", "date_id"])
 @pytest.mark.parametrize("seconds", [1, 60, 3600, 1e-3])
 def test_a_count_of_days_beside_a_part_of_the_day(expand, day, seconds):
     days, rest = divmod(CLEAN.time - 1_699_920_000, 86_400)

@@ -219,10 +219,55 @@ def test_a_table_that_could_be_joined_in_two_ways_is_refused_with_both(expand, n
         ("id,sku,price", "{k},S{k},{k}.5"),  # the log has none of the other's ids
         ("id,sku,price", "{k},{k},{k}.5"),  # both give the same
         ("track_id,artist,price", "{k},7,{k}.5"),  # the other repeats
+        ("id,isbn,price", "{k},,{k}.5"),  # the other is empty
     ],
 )
 def test_a_second_column_of_ids_that_leaves_no_doubt(expand, header, row):
     assert features(expand(lines(header, row)))["price"] == PRICES
+
+
+@pytest.mark.parametrize("drop_missing", [False, True])
+def test_a_gap_in_a_column_that_only_looks_like_the_ids(expand, drop_missing):
+    table = lines("id,sku,price", "{k},A{k},{k}.5", "2,,2.5")
+    assert features(expand(table, drop_missing=drop_missing))["price"] == PRICES
+
+
+def test_a_fault_of_the_likelier_ids_does_not_hand_the_join_to_the_others(expand):
+    table = lines("id,sku,price", "{k},{back},{k}.5", "2,12,2.5")
+    (remedy,) = offered(lambda: expand(table), "line 3: item_table has the id '12' twice")
+    assert features(expand(table, item_columns=remedy))["price"] == PRICES
+
+
+@pytest.mark.parametrize("lists", [{"products": [1, 2]}, {"variants": [{"sku": "a"}]}])
+def test_lists_are_never_the_ids(expand, lists):
+    table = "".join(f"{json.dumps({'id': k, 'price': k + 0.5} | lists)}\n" for k in IDS)
+    assert features(expand(table))["price"] == PRICES
+
+
+def test_a_frame_whose_index_has_the_ids_and_no_name(expand):
+    frame = TABLE.set_index("item_id").rename_axis(None)
+    assert offered(lambda: expand(frame), r"rename_axis\('item_id'\)") == []
+    assert features(expand(frame.rename_axis("item_id"))) == {"price": PRICES}
+
+
+def test_a_first_row_of_words_is_told_from_a_header_by_its_id(expand):
+    table = lines("", "S{k:02},{k},blue").replace("S01,1,", "S01,free,")
+    columns = {"id": "column 1", "cost": 1}
+    for spelt in ("id,cost", columns):
+        assert features(expand(table, WITH_SKUS, item_columns=spelt))["cost"][:2] == ["free", "2"]
+    named = lines("code,name", "S{k:02},Hat")
+    assert offered(lambda: expand(named, WITH_SKUS), "it has 'code'") == ["id=code,name=name"]
+
+
+def test_tags_tell_nothing_of_another_columns_point(expand, caplog):
+    table = lines("item_id;tag;kg", "{k};{k};{k}", "2;2,20;1.125")
+    assert [x[1] for x in features(expand(table)).values()] == ["2,20", 1.125]
+    assert "in kg, 1.125 is read as a fraction" in caplog.text
+
+
+def test_a_title_with_a_bar_is_no_list(expand):
+    titles = ["Soap | 8 oz", "Mug"] * 6
+    assert features(expand(TABLE.assign(title=titles)))["title"] == titles
 
 
 def test_ids_under_the_name_of_another_column_of_the_log(expand):
@@ -261,6 +306,8 @@ def test_when_many_ids_miss_the_note_has_one_of_each_side(expand, caplog):
         "id=code, cost=PRICE",
         {"cost": "price", "id": "code"},
         {"id": 1, "cost": "price"},
+        ["id=code", "cost=price"],
+        np.array(["-", "id", "cost"]),
     ],
 )
 def test_each_spelling_of_the_columns(expand, columns):
@@ -279,6 +326,7 @@ def test_each_spelling_of_the_columns(expand, columns):
         ("id,price,price", "gives a name twice"),
         ("id=item_id,cost=", "must be like"),
         (7, "must be like"),
+        ([("id", "item_id"), ("cost", ["price"])], "must be an integer"),
         ({"cost": "prize"}, "item_table has no column 'prize'.*Did you mean 'price'"),
         ("id,-,-,cost", "has 3 columns, too few"),
         ("id,price", "would call 'brand' 'price', which is column 3"),

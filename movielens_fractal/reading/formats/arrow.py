@@ -15,9 +15,8 @@ from movielens_fractal.reading import archives
 from movielens_fractal.reading.archives import File
 from movielens_fractal.reading.limits import check_limits
 from movielens_fractal.reading.roles.by_name import suggests_prose
-from movielens_fractal.reading.table import SAMPLE_ROWS, Column, Sample, Table, spread
+from movielens_fractal.reading.table import SAMPLE_ROWS, TABLE_LABEL, Column, Sample, Table, spread
 
-TABLE_LABEL = "the table"
 _CELL_LETTERS = 100
 
 

@@ -12,7 +12,7 @@ import pyarrow.csv
 from movielens_fractal.errors import Error
 from movielens_fractal.foundations import parallel
 from movielens_fractal.reading.events import ReadOptions
-from movielens_fractal.reading.formats import csv_dialect, csv_quotes
+from movielens_fractal.reading.formats import csv_dialect, csv_quotes, csv_rows
 from movielens_fractal.reading.formats.lines import Chunk, Text
 from movielens_fractal.reading.roles import by_name
 from movielens_fractal.reading.table import (
@@ -60,7 +60,9 @@ def _commas(dialect: csv_dialect.Dialect, options: ReadOptions) -> Commas:
     commas |= Commas.DIVIDE if options.key and mark == "," else Commas.UNKNOWN
     for name, cells in zip(names, dialect.sample, strict=True):
         may_be_lists = mark != ";" and not by_name.suggests_measure(name)
-        if not may_be_lists and any(map(_DECIMAL_COMMA.fullmatch, cells)):
+        if not (may_be_lists or by_name.suggests_list(name)) and any(
+            map(_DECIMAL_COMMA.fullmatch, cells)
+        ):
             return commas | Commas.DECIMAL
     return commas
 
@@ -134,9 +136,7 @@ def _parse(
         and mark == "\t"
         and not any(" " in x or not x for column in dialect.sample for x in column)
     ):
-        rows = parsed(
-            csv_dialect.BLANKS.tidied(chunk.content), " "
-        )  # spaces that begin further down
+        rows = parsed(csv_rows.BLANKS.tidied(chunk.content), " ")  # spaces that begin further down
     if rows is None:
         at = chunk.content.find(f"\n{faults[0].text}\n".encode()) + 1
         last = not chunk.content[at + len(faults[0].text.encode()) :].strip() and not text.ends_line

@@ -17,7 +17,8 @@ import pyarrow.compute as pc
 
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import ReadOptions
-from movielens_fractal.reading.formats.csv_dialect import COMMENT_MARKS, Dialect
+from movielens_fractal.reading.formats.csv_dialect import Dialect
+from movielens_fractal.reading.formats.csv_rows import COMMENT_MARKS
 from movielens_fractal.reading.formats.lines import Chunk
 
 _MAX_FIELD_BYTES, _MAX_ROW_BYTES = 1 << 20, 1 << 16

@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 from movielens_fractal.config.columns import LISTS, ROLES
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import ReadOptions
-from movielens_fractal.reading.formats.csv_dialect import COMMENT_MARKS
+from movielens_fractal.reading.formats.csv_rows import COMMENT_MARKS
 from movielens_fractal.reading.formats.lines import Chunk, Text
 from movielens_fractal.reading.limits import check_limits
 from movielens_fractal.reading.roles import by_name, cell_kinds

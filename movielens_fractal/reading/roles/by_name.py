@@ -61,7 +61,8 @@ _PROSE_WORDS = {"text", "review", "summary", "body", "comment", "description", "
 _ATTRIBUTE = re.compile("releas|publi|birth|dob|signup|regist|join|launch|expir|upload|since")
 _RESPONSE = re.compile("click|clk|label|like|target|purchas|buy|bought|conver|watch|respon|^y$")
 _NO_RESPONSE = re.compile("dislik|unlik|bot|fraud|spam|invalid|skip|^not?(?!e)|^isnot")
-_LIST_WORDS = {"tag", "tags", "ids", "genres", "categories", "labels", "topics", "list", "feat"}
+_LIST_WORDS = {"tag", "tags", "genre", "genres", "category", "categories", "topic", "topics"}
+_LIST_WORDS |= {"ids", "labels", "list", "feat"}
 _MEASURE = re.compile(
     "pri[cxs]|pre[cçi]|cost|amount|total|value|weight|size|length|width|height|score|rating|stars|"
     "rate|ratio|share|discount|duration|dwell|income|lat|lon"
@@ -146,7 +147,8 @@ def suggests_code(name: str) -> bool:
 
 def suggests_days(name: str) -> bool:
     """Tells a count of days, as against a day of the week."""
-    return bool(re.search("(?<!holi)(?<!birth)day|^d$", plain(name))) and "week" not in plain(name)
+    counts = "(?<!holi)(?<!birth)day|^(d|dt|doy|period|jour|dia)$|^date|date$"
+    return bool(re.search(counts, plain(name))) and "week" not in plain(name)
 
 
 def suggests_several(name: str) -> bool:
@@ -165,6 +167,10 @@ def suggests_attribute(name: str) -> bool:
 
 def suggests_prose(name: str) -> bool:
     return bool(_PROSE_WORDS & set(_words(name)[-1:]))
+
+
+def suggests_title(name: str) -> bool:
+    return suggests_prose(name) or _words(name)[-1:] in (["title"], ["name"])
 
 
 def is_index(name: str) -> bool:

@@ -9,9 +9,10 @@ from movielens_fractal.config.table_columns import ID, TableColumns
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import Faults, IdColumn, Key
 from movielens_fractal.reading.roles import by_name, cell_kinds
-from movielens_fractal.reading.table import Table
+from movielens_fractal.reading.table import TABLE_LABEL, Table
 
 _INDEX = re.compile(r"|Unnamed: \d+|__index_level_\d+__")  # as pandas saves one with no name
+_NUMBERED = re.compile(r"column ([1-9]\d*)")  # as notes call one where there is no header
 _MOST_SPELT = 60  # columns in a remedy
 
 Named = list[tuple[str, int]]  # the name that each column gets, and its position
@@ -24,10 +25,11 @@ class Naming(NamedTuple):
     header: Sequence[str] | None
     keys: list[int]  # the columns that may hold the ids, the surest first
     columns: Named  # in the order of the file
+    are_chosen: bool = False  # by the user, who may want the ids as a feature too
 
     def besides(self, key: int) -> Named:
         """Returns the columns that the table gives if it is joined by this one."""
-        return [(name, at) for name, at in self.columns if at != key or len(self.keys) == 1]
+        return [(name, at) for name, at in self.columns if at != key or self.are_chosen]
 
     def option(self, key: int, without: Collection[int] = (), taken: Collection[str] = ()) -> str:
         """Returns the option that joins by a column, and gives the others names that are free."""
@@ -66,7 +68,10 @@ def by_position(header: Sequence[str], key: Key) -> str:
 
 def key_of(role: str, log: IdColumn, chosen: TableColumns | None) -> Key:
     """Returns the names by which a table's header is found."""
-    if isinstance(given := dict(chosen or ()).get(ID), str):
+    given = dict(chosen or ()).get(ID)
+    if numbered := _NUMBERED.fullmatch(str(given)):
+        given = int(numbered[1]) - 1
+    if isinstance(given, str):
         return Key(role, frozenset({by_name.plain(given)} - {""}))
     sure = (by_name.all_of(role, tiers=2) | {by_name.plain(log.name or "")}) - {""}
     return Key(role, frozenset(sure), frozenset(by_name.all_of(role) | {ID}), given)
@@ -87,15 +92,13 @@ def naming(
         key, columns = named.pop(ID, None), sorted(named.items(), key=lambda pair: pair[1])
         _check_positions(header, role, chosen)
         if key is not None:
-            return Naming(role, header, [key], columns)
+            return Naming(role, header, [key], columns, are_chosen=True)
     else:
         columns = _all_named(table, header, notes)
-    if not (keys := _keys(header or (), role, log)):
-        raise _no_ids(table, Naming(role, header, [], columns), log)
-    keys = keys[:1] if misread else keys
-    if len(keys) == 1 and not chosen:
-        columns = [(name, at) for name, at in columns if at != keys[0]]
-    result = Naming(role, header, keys, columns)
+    keys = _keys(table.paths or header or (), role, log)
+    result = Naming(role, header, keys[:1] if misread else keys, columns, bool(chosen))
+    if not keys:
+        raise _no_ids(table, result, log)
     if not misread:
         _check_is_no_other_column(result, log)
     _check_names(result)
@@ -124,6 +127,8 @@ def _position(table: Table, header: Sequence[str] | None, role: str, column: str
             raise Error(f"{role}_table has {len(table.sample)} columns, too few for {role}_columns")
         return column
     if header is None:
+        if numbered := _NUMBERED.fullmatch(column):
+            return _position(table, header, role, int(numbered[1]) - 1)
         raise Error(
             f"{role}_table has no header with the column {column!r}. Name its columns by "
             f"position, as in {role}_columns='id,title,-,genres'."
@@ -157,12 +162,15 @@ def _no_ids(table: Table, unjoined: Naming, log: IdColumn) -> Error:
     role, header = unjoined.role, unjoined.header
     called = f"{log.name!r} as in the source, or " if log.name not in (None, f"{role}_id") else ""
     has = ", ".join(map(repr, header[:20])) if header else "none"
-    distinct = (at for at, cells in enumerate(table.sample) if len(set(cells)) == len(cells))
-    key = next((at for at in distinct if not cell_kinds.has_fractions(table.sample[at])), 0)
-    return Error(
-        f"{role}_table needs a header with one column of ids, called {called}{role}_id; it has "
-        f"{has}. If column {key + 1} holds them, pass {unjoined.option(key)}, or names of your own."
-    )
+    problem = f"{role}_table needs a header with one column of ids, called {called}{role}_id"
+    remedies = []
+    if table.label == TABLE_LABEL:
+        remedies.append(f"If its index holds them, name that with rename_axis('{role}_id').")
+    distinct = [at for at, cells in enumerate(table.sample) if len(set(cells)) == len(cells)]
+    whole = [at for at in distinct if not cell_kinds.has_fractions(table.sample[at])]
+    if unjoined.besides(key := next(iter(whole), 0)):
+        remedies.append(f"If column {key + 1} holds them, pass {unjoined.option(key)}.")
+    return Error(" ".join([f"{problem}; it has {has}.", *remedies]))
 
 
 def _check_is_no_other_column(columns: Naming, log: IdColumn) -> None:

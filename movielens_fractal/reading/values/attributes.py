@@ -14,7 +14,7 @@ from movielens_fractal.foundations.schema import Attribute
 from movielens_fractal.reading.events import DECIMAL, Faults
 from movielens_fractal.reading.roles import by_name
 from movielens_fractal.reading.roles.cell_kinds import MISSING
-from movielens_fractal.reading.table import Column, Commas
+from movielens_fractal.reading.table import Column
 from movielens_fractal.reading.values import numbers
 from movielens_fractal.reading.values.cells import as_text, dictionary_encoded, matches
 
@@ -101,10 +101,7 @@ def _parsed(name: str, column: Column, notes: list[str], misread: Faults) -> pa.
             return filled.cast(pa.int64()).take(codes)
     if all_are(_NUMBER) and not has_codes.any():
         if misread or not (cause := _why_no_fractions(name, filled.drop_null(), column, notes)):
-            has_commas = matches(texts, ",").any()
-            if has_commas or (Commas.DECIMAL in column.commas and not misread):
-                mark = "," if has_commas else "."
-                numbers.check_mark(name, filled.fill_null(""), mark, column, codes)
+            numbers.check_marks(name, filled.fill_null(""), column, codes, notes, misread)
             return numbers.as_floats(filled).take(codes)
         notes.append(f"{name} is read as text, since {cause}")
     else:

@@ -21,6 +21,7 @@ from movielens_fractal.reading.values.cells import (
 _INTEGER = r"^(0|-?[1-9]\d{0,17})$"
 _ZERO_DECIMALS = re.compile(r"^(-?\d+)[.,]0*$")
 _STAND_IN = re.compile(r"(?i)-\d+|[0-]+|9{4,}|guest|anon(ymous)?|unknown|undefined|null|none|n/?a")
+_SPELT_SO = r"^-?(\d*[.,]\d|0\d+$)"  # ids whose spelling counts, such as 7.1 and 007
 _MOST_STAND_INS = 2
 
 
@@ -57,7 +58,13 @@ def ids(
             f"{texts[int(words.argmax())].as_py()[:40]!r} is read as one {role}, among numbers"
         )
     check(matches(texts, r"^\d([.,]\d+)?[eE]\+\d\d$"), lost)
-    texts = _without_zero_decimals(texts, misread)
+    if (whole := _without_zero_decimals(texts, misread)) is not texts:
+        if (
+            twins := np.asarray(pc.is_in(whole, texts)) & np.asarray(pc.not_equal(whole, texts))
+        ).any():
+            spellings = (x[int(twins.argmax())].as_py() for x in (texts, whole))
+            notes.append(f"ids such as {' and '.join(spellings)} are read as one {role}")
+        texts = whole
 
     if matches(texts, _INTEGER).all():
         names, ranks = np.unique(texts.cast(pa.int64()).to_numpy(), return_inverse=True)
@@ -83,8 +90,11 @@ def _without_zero_decimals(texts: pa.Array, misread: Faults) -> pa.Array:
         are_whole = bool(matches(others, _INTEGER).all())
     else:
         is_thousand = floats.sum() == 1 and matches(texts, r"^(999|1[.,]000)$").sum() == 2
-        are_whole = not is_thousand and not matches(others, r"^-?(\d*[.,]\d|0\d+$)").any()
-    return pc.if_else(floats & are_whole, pc.replace_substring_regex(texts, zeros, ""), texts)
+        are_words = (~matches(others, DECIMAL)).sum() > len(texts) / 2
+        are_whole = not (is_thousand or are_words or matches(others, _SPELT_SO).any())
+    if not are_whole:
+        return texts
+    return pc.if_else(floats, pc.replace_substring_regex(texts, zeros, ""), texts)
 
 
 def _note_look_alikes(names: list[str], role: str, notes: list[str]) -> None:

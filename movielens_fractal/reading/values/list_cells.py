@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from movielens_fractal.errors import Error
 from movielens_fractal.reading.events import Faults
 from movielens_fractal.reading.formats import arrow
+from movielens_fractal.reading.roles import by_name
 from movielens_fractal.reading.roles.cell_kinds import MISSING
 from movielens_fractal.reading.table import Column
 from movielens_fractal.reading.values import attributes
@@ -35,6 +36,7 @@ def typed(name: str, declared: str, column: Column, notes: list[str], misread: F
         texts = as_text(column.values.combine_chunks(), column, name)
         filled = pc.if_else(matches(texts, _NULL), None, texts)
         lists, is_typed = pc.utf8_split_whitespace(filled), False
+        notes = notes if declared.endswith(":float_seq") else []  # tokens may well be words
     else:
         doubts: list[str] = []
         found = attributes.typed(name, column, doubts, misread)
@@ -70,7 +72,8 @@ def _split(
         lists = [cell and _elements(cell[1:-1].strip()) for cell in cells]
         is_quoted = matches(texts, r"""[\[(\s,]['"]""").any()
         return pa.array(lists, pa.large_list(pa.string())), bool(is_quoted)
-    if matches(texts, r"\|").mean() >= _LEAST_WITH_BARS:
+    is_title = not misread and by_name.suggests_title(name) and matches(texts, r" \| ").any()
+    if matches(texts, r"\|").mean() >= _LEAST_WITH_BARS and not is_title:
         if matches(texts.filter(~gaps), r"[^\d.|e+-]").any():
             gaps &= matches(texts, _NULL)
         return pc.split_pattern(pc.if_else(gaps, None, texts), "|"), False

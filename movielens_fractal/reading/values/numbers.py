@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from movielens_fractal.foundations.arrays import Int32s
+from movielens_fractal.reading.events import Faults
 from movielens_fractal.reading.roles import by_name
 from movielens_fractal.reading.table import Column, Commas
 from movielens_fractal.reading.values.cells import matches
@@ -34,13 +35,20 @@ def _one_group(mark: str) -> str:
     return rf"^-?[1-9]\d{{0,2}}[{mark}]\d{{3}}$"
 
 
-def check_mark(name: str, texts: pa.Array, mark: str, column: Column, codes: Int32s) -> None:
-    """Refuses a comma or a point that always has three digits after it. Row t has `codes[t]`."""
+def check_marks(
+    name: str, texts: pa.Array, column: Column, codes: Int32s, notes: list[str], misread: Faults
+) -> None:
+    """Doubts a comma or a point that always has three digits after it. Row t has `codes[t]`."""
+    mark, word = (",", "comma") if matches(texts, ",").any() else (".", "point")
     grouped = matches(texts, _one_group(mark))
-    if grouped.any() and (grouped == matches(texts, f"[{mark}]")).all():
-        word = "comma" if mark == "," else "point"
+    if not grouped.any() or (grouped != matches(texts, f"[{mark}]")).any():
+        return
+    if mark == "," or (Commas.DECIMAL in column.commas and not misread):
         problem = f"the {word} in {name} {{}} may mark decimals or thousands; save it plain"
         column.refuse(grouped[codes], problem)
+    if Commas.SPARED in column.commas:
+        cell = texts[int(grouped.argmax())].as_py()
+        notes.append(f"in {name}, {cell} is read as a fraction; for thousands, save it plain")
 
 
 def as_floats(texts: pa.Array) -> pa.Array:
@@ -71,6 +79,7 @@ def merged(cells: pa.Array) -> tuple[list[str], bool]:
         first, second = (decimal.Decimal(cell.replace(",", ".")) for cell in pair)
         if first != second:
             return sorted(pair), True
-        if not alike and pair[0] != pair[1] and first != first.to_integral_value():
+        is_whole = first == first.to_integral_value() and "e" not in "".join(pair).lower()
+        if not alike and pair[0] != pair[1] and not is_whole:
             alike = sorted(pair)
     return alike, False
