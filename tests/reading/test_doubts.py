@@ -46,7 +46,12 @@ def test_a_clean_log_gets_no_warning(expand, caplog, growth):
 
 @pytest.mark.parametrize(
     ("strays", "date"),
-    [([0], "1970-01-01"), ([4_102_444_800], "2100-01-01"), ([-86_400, 0, 0, 2**32], "1969-12-31")],
+    [
+        ([0], "1970-01-01"),
+        ([4_102_444_800], "2100-01-01"),
+        ([253_402_300_799], "9999-12-31"),
+        ([-86_400, 0, 0, 2**32], "1969-12-31"),
+    ],
 )
 def test_a_stray_time(expand, caplog, strays, date):
     times = pd.Series([*strays, *CLEAN.time[len(strays) :]])
@@ -75,7 +80,7 @@ def test_natural_growth_warns_of_a_stray_that_its_spread_passes_over(expand, cap
 )
 def test_one_id_that_may_stand_for_many(expand, caplog, role, name):
     expand(pd.concat([CLEAN, CLEAN.assign(**{role: name})]))
-    assert f"the {role} {name} has 50% of the rows" in caplog.text
+    assert f"the {role} id {name} has 50% of the rows" in caplog.text
 
 
 def test_a_bestseller_is_no_stand_in(expand, caplog):

@@ -121,7 +121,7 @@ def note_stand_ins(ids: Ids, role: str, notes: list[str]) -> None:
         stands_out = share >= least_share and count >= max(least_lead * counts[largest[-1]], 20)
         if stands_out and (is_usual or role == "user"):
             notes.append(
-                f"the {role} {name[:40]} has {share:.0%} of the rows. If that id stands for all "
+                f"the {role} id {name[:40]} has {share:.0%} of the rows. If it stands for all "
                 f"unknown {role}s, empty its cells and pass drop_missing=True"
             )
 

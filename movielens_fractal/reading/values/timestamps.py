@@ -150,12 +150,12 @@ def check_one_unit(column: Column, numbers: np.ndarray) -> None:
     """Refuses counts since 1970 in two units, of which one is a thousandth or less of the other."""
     if numbers.max() < 1e11 or numbers.max() / 10 < numbers.min():
         return
-    counted = numbers > 0  # the others may stand for gaps
-    powers = np.log10(np.where(counted, numbers, numbers[counted.argmax()])) - 8
-    units, is_between = powers // 3, (powers < 0) | (powers % 3 >= 2)  # 1973 to 2286 is within
-    if is_between.sum() <= len(numbers) // 100:
+    is_set = (numbers > 0) & (numbers < 9e18)  # the others may stand for gaps
+    units, size = np.divmod(np.log10(np.where(is_set, numbers, 1)) - 8, 3)
+    is_count = (units >= 0) & (size > 0.5) & (size < 2)  # from 1980 to 2286
+    if np.count_nonzero(is_set & ~is_count) <= len(numbers) // 100:
         problem = "the timestamp {} is in another unit than the rows above; use one unit"
-        column.check(~is_between & (units != units[is_between.argmin()]), problem)
+        column.check(is_count & (units != units[is_count.argmax()]), problem)
 
 
 def _dates(column: Column, texts: pa.ChunkedArray, notes: list[str]) -> np.ndarray:
