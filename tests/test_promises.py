@@ -56,6 +56,11 @@ def format_4(tmp_path, monkeypatch):
 
 
 @pytest.fixture
+def format_5(tmp_path, monkeypatch):
+    unpack("ca2cfaf", tmp_path, monkeypatch)
+
+
+@pytest.fixture
 def stored(with_cache):
     shutil.rmtree("tensorflow_datasets/movielens_fractal/.cache")
 
@@ -206,7 +211,14 @@ def test_a_dlrm_v4_export_whose_labels_were_right_is_known_to_be_there(format_4,
     assert "Already exported" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("release", ["format_2", "format_3", "format_4"])
+@pytest.mark.parametrize("folder", ["days", "mlperf", "sasrec", "invented", "*/*/2x*/1.0.0"])
+def test_what_format_5_stored_verifies(format_5, capsys, folder):
+    (path,) = pathlib.Path().resolve().glob(folder)
+    assert command("verify", path, *(() if folder == "invented" else SHOP)) == 0
+    assert "agree with the recipe" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("release", ["format_2", "format_3", "format_4", "format_5"])
 def test_batches_keep_their_repr_and_their_arrays(request, release):
     """Grain's checkpoints hold the repr."""
     request.getfixturevalue(release)
