@@ -169,8 +169,8 @@ def test_a_count_of_days_beside_a_part_of_the_day(expand, day, seconds):
     assert expand(table, columns=remedy).source.digests == digests(CLEAN.assign(time=days))
 
 
-@pytest.mark.parametrize("days", [ROWS // 9, ROWS // 3 % 7])
-def test_a_day_that_follows_from_the_time_is_no_doubt(expand, days):
+@pytest.mark.parametrize("days", [ROWS // 9, ROWS // 3 % 7, CLEAN.user * 7 % 10])
+def test_a_day_that_cannot_change_a_users_order_is_no_doubt(expand, days):
     table = CLEAN.assign(time=ROWS * 977 + 60)
     assert expand(table.assign(day=days)).source.digests == digests(table)
 

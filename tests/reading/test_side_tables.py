@@ -26,7 +26,7 @@ TABLE = pd.DataFrame({"item_id": IDS, "price": PRICES})
 
 def lines(header, row, odd=None):
     """Returns a line for each item. `odd` is that of the second."""
-    rows = [odd if k == 2 and odd else row.format(k=k, back=13 - k) for k in IDS]
+    rows = [odd if k == 2 and odd else row.format(k=k, back=13 - k, most=min(k, 11)) for k in IDS]
     return "".join(f"{x}\n" for x in [header] * bool(header) + rows)
 
 
@@ -219,6 +219,7 @@ def test_a_table_that_could_be_joined_in_two_ways_is_refused_with_both(expand, n
         ("id,sku,price", "{k},S{k},{k}.5"),  # the log has none of the other's ids
         ("id,sku,price", "{k},{k},{k}.5"),  # both give the same
         ("track_id,artist,price", "{k},7,{k}.5"),  # the other repeats
+        ("track_id,artist,price", "{k},{most},{k}.5"),  # even if only once
         ("id,isbn,price", "{k},,{k}.5"),  # the other is empty
     ],
 )
@@ -230,6 +231,11 @@ def test_a_second_column_of_ids_that_leaves_no_doubt(expand, header, row):
 def test_a_gap_in_a_column_that_only_looks_like_the_ids(expand, drop_missing):
     table = lines("id,sku,price", "{k},A{k},{k}.5", "2,,2.5")
     assert features(expand(table, drop_missing=drop_missing))["price"] == PRICES
+
+
+def test_the_rows_below_one_with_no_id_keep_their_values(expand):
+    table = lines("id,sku,price", "A{k},{k},{k}.5", "A0,,0\nA2,2,2.5")
+    assert features(expand(table, drop_missing=True))["price"] == PRICES
 
 
 def test_a_fault_of_the_likelier_ids_does_not_hand_the_join_to_the_others(expand):
