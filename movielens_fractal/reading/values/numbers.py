@@ -19,6 +19,8 @@ _MARKS = [(",", "."), (".", ","), (",", _SPACES), (".", _SPACES)]  # of decimals
 def without_thousands(name: str, texts: pa.Array, commas: Commas, notes: list[str]) -> pa.Array:
     """Takes the marks of thousands out of a column, if it or its file shows the decimal mark."""
     cells = texts.drop_null()
+    if Commas.DECIMAL not in commas and not matches(cells, f"[,{_SPACES}]").any():
+        return texts  # the usual case, in one pass
     for point, group in _MARKS:
         grouped = matches(cells, rf"^[-+]?[1-9]\d{{0,2}}([{group}]\d{{3}})+([{point}]\d+)?$")
         if not grouped.any():
@@ -40,6 +42,8 @@ def check_marks(
 ) -> None:
     """Doubts a comma or a point that always has three digits after it. Row t has `codes[t]`."""
     mark, word = (",", "comma") if matches(texts, ",").any() else (".", "point")
+    if mark == "." and not column.commas & (Commas.DECIMAL | Commas.SPARED):
+        return
     grouped = matches(texts, _one_group(mark))
     if not grouped.any() or (grouped != matches(texts, f"[{mark}]")).any():
         return
@@ -71,8 +75,11 @@ def may_be_pair(name: str, cells: pa.Array, commas: Commas) -> str | None:
 def merged(cells: pa.Array) -> tuple[list[str], bool]:
     """Returns two cells that become one float, if any do, and whether they are other numbers."""
     floats = as_floats(cells).to_numpy()
+    ordered = np.sort(floats)
+    if (ordered[1:] != ordered[:-1]).all():  # far quicker than to find which ones tie
+        return [], False
     order = np.argsort(floats)
-    ties = np.flatnonzero(floats[order[1:]] == floats[order[:-1]])
+    ties = np.flatnonzero(ordered[1:] == ordered[:-1])
     pairs = zip(*(cells.take(order[x]).to_pylist() for x in (ties, ties + 1)), strict=True)
     alike: list[str] = []
     for pair in pairs:
